@@ -1,5 +1,6 @@
 //! Steps by which a process gives up its rights. Cells and the gateway share them.
 
+use crate::job::MIB;
 use crate::policy::{Paths, RUNTIME_PATHS, Right};
 use crate::sys::process::{clear_bounding_set, set_rlimit};
 use anyhow::{Context, Result};
@@ -8,7 +9,7 @@ use landlock::{
     ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, PathFd, PathFdError, Ruleset,
     RulesetAttr, RulesetCreatedAttr, Scope,
 };
-use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -29,6 +30,13 @@ pub fn set_rlimits(process: nix::unistd::Pid) -> Result<()> {
         set_rlimit(process, resource, limit).with_context(|| format!("cannot set {resource:?}"))?;
     }
     Ok(())
+}
+
+/// Sets this process's soft limit, which the next `execve` sizes the stack by. The hard limit stays, since
+/// programs raise their own stack, and the cgroup bounds its memory anyway.
+pub fn set_stack_limit(stack_mb: u64) -> Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_STACK)?;
+    setrlimit(Resource::RLIMIT_STACK, (stack_mb * MIB).min(hard), hard).context("cannot set the stack's size")
 }
 
 /// Leaves no capability, and no way to gain one through exec.

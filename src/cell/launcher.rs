@@ -69,6 +69,7 @@ fn launch(plan: &Plan, cgroup_doors: &[OwnedFd], init: &Channel) -> Result<Infal
     setpgid(Pid::from_raw(0), Pid::from_raw(0))?;
     umask(Mode::from_bits_truncate(0o022));
     chdir(WORK_FOLDER)?;
+    confine::set_stack_limit(plan.spec.limits.stack_mb)?;
 
     become_job_user(plan.identity, plan.host.namespaces(CloneFlags::CLONE_NEWCGROUP))?;
     confine::drop_capabilities()?;

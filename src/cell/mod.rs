@@ -30,7 +30,7 @@ pub use host::{Finding, Host};
 pub use plan::{Confinement, Features, Launch, Spec};
 pub use realm::gateway_id;
 pub use site::{Cell, Site};
-pub use template::Template;
+pub use template::{Template, TemplateCommand};
 pub use workspace::{FileOperation, Listed};
 
 use serde::{Deserialize, Serialize};

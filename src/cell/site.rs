@@ -5,7 +5,7 @@ use super::host::{Host, with_namespace_remedy};
 use super::plan::{Confinement, Plan, Spec};
 use super::realm::{Lease, gateway_id};
 use super::root::RootPlan;
-use super::{Template, build, image, inspect};
+use super::{Template, TemplateCommand, build, image, inspect};
 use crate::config::Layer;
 use crate::job::{Limits, host_cores};
 use crate::policy::{filter::Refusal, internal};
@@ -81,7 +81,7 @@ impl Site {
     pub fn start_template(
         &self,
         number: u64,
-        command: &[u8],
+        command: &TemplateCommand,
         channels: (Channel, Channel),
     ) -> Result<Template> {
         let mut cgroup = self.host.cgroups.create(&format!("template-{number}"))?;

@@ -9,7 +9,7 @@ use super::host::Host;
 use super::launcher;
 use super::realm::{Identity, Lease};
 use super::root::RootPlan;
-use super::{WORK_FOLDER, image, inspect};
+use super::{WORK_FOLDER, confine, image, inspect};
 use crate::sys::channel::Channel;
 use crate::sys::process::{Fork, pidfd_kill, pidfd_open, reset_signals};
 use anyhow::{Context, Result, bail};
@@ -37,6 +37,14 @@ enum Greeting {
     Failed(String),
 }
 
+/// How a template's runtime is started.
+pub struct TemplateCommand {
+    /// Its arguments and variables, as [`super::archive::command`] writes them.
+    pub words: Vec<u8>,
+    /// The kernel lays out the address space by this at `execve`, so no fork can have another.
+    pub stack_mb: u64,
+}
+
 /// Drop it once its process has died and [`Self::clear`] succeeds.
 pub struct Template {
     /// Cells send their kits here.
@@ -53,7 +61,7 @@ impl Template {
         root: &RootPlan,
         image: BorrowedFd,
         cgroup: Cgroup,
-        command: &[u8],
+        command: &TemplateCommand,
         (channel, theirs): (Channel, Channel),
     ) -> Result<Self> {
         let (lease, doors) = (host.realm.lease()?, cgroup.doors()?);
@@ -104,7 +112,7 @@ fn launch(
     root: &RootPlan,
     image: BorrowedFd,
     identity: Identity,
-    command: &[u8],
+    command: &TemplateCommand,
     channel: &Channel,
 ) -> Result<Infallible> {
     super::build::enter_copy_of_image(host, image)?;
@@ -124,5 +132,6 @@ fn launch(
     }
     prctl::set_no_new_privs()?;
     crate::sys::process::pass_on_as_3(channel.as_fd())?;
-    launcher::execute(command)
+    confine::set_stack_limit(command.stack_mb)?;
+    launcher::execute(&command.words)
 }

@@ -16,9 +16,7 @@ pub enum Command {
 /// Loads a file with the checks that `Config` cannot make itself.
 pub fn load(path: Option<&Path>) -> Result<Config> {
     let config = Config::load(path)?;
-    if let Some(url) = &config.store.redis {
-        crate::store::check_redis_url(url.get_ref()).map_err(|error| config.at(url, error))?;
-    }
+    crate::store::check(&config)?;
     Ok(config)
 }
 

@@ -38,6 +38,9 @@ pub struct Args {
     /// Memory [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = units::mebibytes)]
     memory: Option<u64>,
+    /// The main thread's stack, at most the memory [default: 8M]
+    #[arg(long, value_name = "SIZE", value_parser = units::mebibytes)]
+    stack: Option<u64>,
     /// CPU time of all processes together
     #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
     cpu: Option<u64>,
@@ -99,6 +102,7 @@ pub fn main(mut args: Args) -> Result<u8> {
             processes: args.processes,
             output_bytes: args.output,
             disk_mb: args.disk,
+            stack_mb: args.stack,
         }),
         ..RunRequest::default()
     };

@@ -7,6 +7,7 @@ mod layer;
 mod places;
 mod rate;
 pub mod roles;
+pub mod store;
 mod tenant;
 mod tls;
 pub mod tuning;
@@ -44,7 +45,7 @@ pub struct Config {
     pub job_defaults: LimitChoices,
     /// The most that a job may ask for.
     pub ceilings: Option<Spanned<LimitChoices>>,
-    pub store: tuning::Store,
+    pub store: store::Store,
     #[serde(rename = "tenant")]
     pub tenants: Vec<Tenant>,
     /// For every tenant that has none of its own, and for all together.
@@ -217,10 +218,6 @@ impl Config {
     pub fn has_tenant(&self, name: &str) -> bool {
         self.tenants.iter().any(|tenant| tenant.name() == name)
             || (self.tenants.is_empty() && name == Tenant::sole().name())
-    }
-
-    pub fn redis_url(&self) -> Option<&str> {
-        self.store.redis.as_ref().map(|url| url.get_ref().trim())
     }
 }
 

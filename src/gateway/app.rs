@@ -97,8 +97,10 @@ impl App {
     pub async fn start(runner: Runner, state_dir: PathBuf) -> Result<Self> {
         let live = Live::load(&runner, &state_dir).await?;
         let config = &live.config;
+        let settings = runner.settings();
+        let own = settings.gateway.as_ref().context("the settings are not a gateway's")?;
         let audit = Arc::new(AuditLog::open(&state_dir, config.audit)?);
-        let node = Node::start(store::open(config.redis_url(), &state_dir)?, &state_dir).await?;
+        let node = Node::start(store::open(config, &own.attached, &state_dir)?, &state_dir).await?;
         audit.record(&Event::Start {
             version: env!("CARGO_PKG_VERSION"),
             config_sha256: sha256(&config.document.text),

@@ -22,6 +22,13 @@ pub struct Limits {
     pub processes: u64,
     pub output_bytes: u64,
     pub disk_mb: u64,
+    /// The main thread's stack. It is never more than `memory_mb`.
+    #[serde(default = "default_stack_mb")]
+    pub stack_mb: u64,
+}
+
+fn default_stack_mb() -> u64 {
+    Limits::DEFAULT.stack_mb
 }
 
 /// Some of the limits, as a request or the configuration gives them.
@@ -42,6 +49,8 @@ pub struct LimitChoices {
     pub output_bytes: Option<u64>,
     #[serde(deserialize_with = "positive")]
     pub disk_mb: Option<u64>,
+    #[serde(deserialize_with = "positive")]
+    pub stack_mb: Option<u64>,
 }
 
 /// Takes `5000.0` too, which is what seconds times 1000 gives in most clients.
@@ -63,6 +72,7 @@ impl Limits {
         processes: 64,
         output_bytes: 4 * MIB,
         disk_mb: 64,
+        stack_mb: 8,
     };
 
     /// What no configuration may exceed: it keeps every conversion of units in range.
@@ -74,6 +84,7 @@ impl Limits {
         processes: 1 << 20,
         output_bytes: 1 << 40,
         disk_mb: 1 << 24,
+        stack_mb: 1 << 24,
     };
 
     pub fn default_ceilings() -> Self {
@@ -85,6 +96,7 @@ impl Limits {
             processes: 1024,
             output_bytes: 64 * MIB,
             disk_mb: 1024,
+            stack_mb: Self::GREATEST.stack_mb,
         }
     }
 
@@ -98,6 +110,7 @@ impl Limits {
             processes: choices.processes.unwrap_or(self.processes),
             output_bytes: choices.output_bytes.unwrap_or(self.output_bytes),
             disk_mb: choices.disk_mb.unwrap_or(self.disk_mb),
+            stack_mb: choices.stack_mb.unwrap_or(self.stack_mb),
         }
     }
 
@@ -111,6 +124,7 @@ impl Limits {
             processes: self.processes.min(ceilings.processes),
             output_bytes: self.output_bytes.min(ceilings.output_bytes),
             disk_mb: self.disk_mb.min(ceilings.disk_mb),
+            stack_mb: self.stack_mb.min(ceilings.stack_mb),
         }
     }
 
@@ -124,6 +138,7 @@ impl Limits {
             processes: self.processes.max(other.processes),
             output_bytes: self.output_bytes.max(other.output_bytes),
             disk_mb: self.disk_mb.max(other.disk_mb),
+            stack_mb: self.stack_mb.max(other.stack_mb),
         }
     }
 
@@ -145,7 +160,7 @@ impl Limits {
         self.cpu_percent.div_ceil(100)
     }
 
-    fn named(&self) -> [(&'static str, u64); 7] {
+    fn named(&self) -> [(&'static str, u64); 8] {
         [
             ("timeout_ms", self.timeout_ms),
             ("cpu_ms", self.cpu_ms.unwrap_or(u64::MAX)),
@@ -154,6 +169,7 @@ impl Limits {
             ("processes", self.processes),
             ("output_bytes", self.output_bytes),
             ("disk_mb", self.disk_mb),
+            ("stack_mb", self.stack_mb),
         ]
     }
 }
@@ -161,8 +177,13 @@ impl Limits {
 impl LimitChoices {
     /// A default above its ceiling is lowered; a choice above it is refused.
     pub fn resolve(&self, defaults: &Limits, ceilings: &Limits) -> Result<Limits, Problem> {
-        let limits = defaults.clamped(ceilings).with(self);
+        let mut limits = defaults.clamped(ceilings).with(self);
         limits.check(ceilings)?;
+        if self.stack_mb.is_some() && limits.stack_mb > limits.memory_mb {
+            let why = format!("{} is above the job's memory_mb of {}", limits.stack_mb, limits.memory_mb);
+            return Err(Problem::invalid("limits.stack_mb", why));
+        }
+        limits.stack_mb = limits.stack_mb.min(limits.memory_mb);
         Ok(limits)
     }
 }

@@ -10,6 +10,7 @@ pub mod tests;
 pub use clock::{Clock, Micros, Period, SteadyClock, SystemClock, time_text};
 pub use node::{Node, Reservation};
 
+use crate::config::{Attached, Config};
 use crate::job::{Code, Problem};
 use async_trait::async_trait;
 use std::path::Path;
@@ -151,16 +152,19 @@ pub trait Store: Send + Sync {
     async fn queued_tenants(&self) -> StoreResult<Vec<String>>;
 }
 
-pub fn open(redis_url: Option<&str>, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
-    Ok(match redis_url {
+pub fn open(config: &Config, _attached: &Attached, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
+    Ok(match config.store.redis_url() {
         Some(url) => Arc::new(redis::RedisStore::new(url, None)?),
         None => Arc::new(sqlite::SqliteStore::open(state_dir, Arc::new(SystemClock))?),
     })
 }
 
-/// Whether the address could be used, without connecting to it.
-pub fn check_redis_url(url: &str) -> anyhow::Result<()> {
-    redis::RedisStore::new(url, None).map(drop)
+/// Whether the store's settings could be used, without connecting to it.
+pub fn check(config: &Config) -> anyhow::Result<()> {
+    if let Some(url) = &config.store.redis {
+        redis::RedisStore::new(url.get_ref(), None).map_err(|error| config.at(url, error))?;
+    }
+    Ok(())
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> Problem {

@@ -213,8 +213,12 @@ impl Cells {
     /// `None` unless the client names a runtime and a tenant that exist.
     fn kind(&self, choice: WarmChoice, policy: &str, limits: &Limits) -> Option<Kind> {
         let runtime = self.catalog.runtimes.get(&choice.runtime).ok()?;
-        let mut lineage =
-            Lineage { runtime: runtime.name.clone(), preloads: Default::default(), tenant: String::new() };
+        let mut lineage = Lineage {
+            runtime: runtime.name.clone(),
+            preloads: Default::default(),
+            tenant: String::new(),
+            stack_mb: limits.stack_mb,
+        };
         if let Some(warm) = runtime.definition.warm.as_ref().filter(|warm| warm.mode == Mode::Fork) {
             lineage.preloads =
                 warm.select(|group| warm.groups(choice.preloads).any(|chosen| chosen.name == group.name));
@@ -246,7 +250,8 @@ impl Cells {
     }
 
     fn build_for(&mut self, kind: &Kind) -> Result<u64> {
-        let limits = Limits { disk_mb: kind.disk_mb, ..Limits::DEFAULT }.clamped(&self.catalog.ceilings);
+        let limits = Limits { disk_mb: kind.disk_mb, stack_mb: kind.lineage.stack_mb, ..Limits::DEFAULT }
+            .clamped(&self.catalog.ceilings);
         let mut spec = self.catalog.spec(&kind.policy, limits)?;
         let runtime = self.catalog.runtimes.get(&kind.lineage.runtime)?;
         match &runtime.definition.warm {

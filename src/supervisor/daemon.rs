@@ -187,19 +187,10 @@ impl Daemon<'_> {
             let Server { listen, socket, socket_mode, socket_owner, state_dir, user, .. } =
                 config.server.clone();
             let keyless: Vec<_> = config.listeners.iter().map(|listener| listener.listen.clone()).collect();
-            (
-                listen,
-                keyless,
-                socket,
-                socket_mode,
-                socket_owner,
-                state_dir,
-                user,
-                config.redis_url().map(String::from),
-            )
+            (listen, keyless, socket, socket_mode, socket_owner, state_dir, user)
         };
         ensure!(
-            fixed(old) == fixed(&new),
+            fixed(old) == fixed(&new) && old.store.is_same(&new.store),
             "a change of listener, state folder, user or store needs a restart"
         );
         check_apart(&new, self.settings.user)?;

@@ -138,7 +138,12 @@ mod tests {
 
     #[test]
     fn a_pool_grows_with_demand_and_shrinks_when_idle() {
-        let lineage = Lineage { runtime: "python".into(), preloads: Default::default(), tenant: "a".into() };
+        let lineage = Lineage {
+            runtime: "python".into(),
+            preloads: Default::default(),
+            tenant: "a".into(),
+            stack_mb: 8,
+        };
         let (kind, mut pools) = (Kind { lineage, policy: "default".into(), disk_mb: 64 }, Pools::default());
         (0..9).for_each(|_| assert_eq!(pools.take(&kind, Duration::ZERO, 4, |_| true), None));
         let mut built = 0;

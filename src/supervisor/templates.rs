@@ -1,7 +1,7 @@
 //! Starts templates on first use, replaces them now and then, and ends those that nobody needs.
 
 use super::protocol::Event;
-use crate::cell::{Site, Template, archive, now};
+use crate::cell::{Site, Template, TemplateCommand, archive, now};
 use crate::runtime::{Preloads, Runtime, Warm};
 use crate::sys::channel::Channel;
 use anyhow::Result;
@@ -26,6 +26,7 @@ pub struct Lineage {
     pub runtime: String,
     pub preloads: Preloads,
     pub tenant: String,
+    pub stack_mb: u64,
 }
 
 #[derive(PartialEq)]
@@ -110,7 +111,8 @@ impl Templates {
             // Its only message is its greeting. Its death comes as a signal.
             let flags = EpollFlags::EPOLLIN | EpollFlags::EPOLLONESHOT;
             epoll.add(&channels.0, EpollEvent::new(flags, token))?;
-            site.start_template(token, &archive::command(&argv, &env), channels)
+            let words = archive::command(&argv, &env);
+            site.start_template(token, &TemplateCommand { words, stack_mb: lineage.stack_mb }, channels)
         };
         match start() {
             Ok(template) => {

@@ -7,7 +7,7 @@ use super::host::Host;
 use super::init::Init;
 use super::launcher::{self, Progress};
 use super::plan::{Launch, Plan};
-use super::{HOSTNAME, Report, WORK_FOLDER, image};
+use super::{HOSTNAME, Report, SchedStat, WORK_FOLDER, image};
 use crate::config::Layer;
 use crate::sys::channel::Channel;
 use crate::sys::process::{Fork, pidfd_open, release_inherited, reset_signals};
@@ -64,7 +64,7 @@ pub fn start(
 fn reporting(supervisor: &Channel, outcome: Result<()>) -> i32 {
     let Err(error) = outcome else { return 0 };
     // If this fails too, the supervisor sees the channel close.
-    let _ = supervisor.send(&Report::Failed(format!("{error:#}")), &[]);
+    let _ = supervisor.send(&Report::Failed(error.into()), &[]);
     1
 }
 
@@ -121,15 +121,18 @@ fn pid_1<'a>(plan: &Plan, entrance: &Entrance, supervisor: &'a Channel) -> Resul
     drop((theirs, kit));
     let work = File::open(WORK_FOLDER)?.into();
     release_inherited(&entrance.fds())?;
-    confine_self(plan)?;
 
     let mut fds = streams;
     fds.extend(await_confinement(plan, &launcher)?);
+    // Once PID 1 has a Landlock domain of its own, /proc hides the job's processes from it.
+    let main_schedstat = SchedStat::open(MAIN.as_raw() as u32);
+    confine_self(plan)?;
     supervisor.send(&Report::Ready { namespaces }, &borrowed(&fds))?;
     Ok(Init {
         supervisor,
         launcher,
         main: MAIN,
+        main_schedstat,
         command: Some(command),
         work,
         disk_mb: plan.spec.limits.disk_mb,

@@ -4,8 +4,8 @@
 use super::archive::{self, Extent};
 use super::collect::{self, Baseline};
 use super::launcher::{Progress, unless_dead};
-use super::workspace::{self, FileOperation};
-use super::{Ending, Exit, Order, Report, now};
+use super::workspace::{self, DiskUsage, FileOperation};
+use super::{Ending, Exit, Order, Report, SchedStat, now};
 use crate::job::{MAX_FILES, WorkPath};
 use crate::sys::channel::{Channel, exactly};
 use crate::sys::process::reap;
@@ -25,6 +25,7 @@ pub struct Init<'a> {
     pub launcher: Channel,
     /// The launcher, and then the job's main process.
     pub main: Pid,
+    pub main_schedstat: Option<File>,
     /// The launcher reads its command from the other end.
     pub command: Option<File>,
     pub work: OwnedFd,
@@ -39,7 +40,7 @@ enum Wake {
 
 impl Init<'_> {
     pub fn serve(mut self) -> Result<()> {
-        let watch = Watch::new(self.supervisor, self.main)?;
+        let mut watch = Watch::new(self.supervisor, self.main, self.main_schedstat.take())?;
         let [input, output] = match watch.next()? {
             Wake::Order(Order::Start, fds) => exactly(fds)?.map(File::from),
             Wake::Order(..) => return Ok(()),
@@ -48,6 +49,7 @@ impl Init<'_> {
                 bail!("the launcher ended before it got a job: {exit:?}")
             }
         };
+        let main_before = watch.sample_main();
         let mut entries = archive::index(&input, MAX_FILES + 2)?.into_iter();
         let (_, command) = entries.next().context("the job has no command")?;
         let extents: std::collections::HashMap<_, _> = entries.collect();
@@ -61,6 +63,8 @@ impl Init<'_> {
                 .context("cannot hand over the command")?;
         }
         let mut baseline = if self.session {
+            // A session lasts, so the archive is not kept in memory beside the files.
+            drop(input);
             Baseline::Seen(Default::default())
         } else {
             Baseline::Given { archive: input, extents }
@@ -75,6 +79,8 @@ impl Init<'_> {
             }
         };
         let at = now();
+        let main_thread = watch.main_stat.since(main_before);
+        let disk = DiskUsage::of(&self.work)?;
         while kill_all()? && reap(true).is_ok() {}
         launch_failure(&self.launcher)?;
 
@@ -84,16 +90,18 @@ impl Init<'_> {
         }
         let files_truncated = !collect::changed_files(&self.work, &mut baseline, &output, self.disk_mb)?;
         let stopped = stop_sent && exit == Exit::Signal(libc::SIGKILL);
-        Ok(self.supervisor.send(&Report::Ended(Ending { exit, stopped, at, files_truncated }), &[])?)
+        let ending = Ending { exit, stopped, at, files_truncated, disk, main_thread };
+        Ok(self.supervisor.send(&Report::Ended(ending), &[])?)
     }
 
     fn obey(&self, order: Order, fds: Vec<OwnedFd>, baseline: &mut Baseline) -> Result<()> {
         let signal = match order {
             Order::Collect => {
                 let [output] = exactly(fds)?;
+                let (at, disk) = (now(), DiskUsage::of(&self.work)?);
                 let complete = collect::changed_files(&self.work, baseline, &output.into(), self.disk_mb)
                     .unwrap_or(false);
-                return Ok(self.supervisor.send(&Report::Collected { complete }, &[])?);
+                return Ok(self.supervisor.send(&Report::Collected { complete, at, disk }, &[])?);
             }
             Order::File(operation) => {
                 let [path] = exactly(fds)?;
@@ -123,9 +131,8 @@ impl Init<'_> {
             collect::outlast([&stamp]);
         }
         let file: Vec<_> = outcome.iter().flatten().map(AsFd::as_fd).collect();
-        Ok(self
-            .supervisor
-            .send(&Report::File { errno: outcome.as_ref().err().map(|error| *error as i32) }, &file)?)
+        let errno = outcome.as_ref().err().map(|error| *error as i32);
+        Ok(self.supervisor.send(&Report::File { errno, disk: DiskUsage::of(&self.work)? }, &file)?)
     }
 }
 
@@ -161,17 +168,30 @@ struct Watch<'a> {
     supervisor: &'a Channel,
     children: SignalFd,
     main: Pid,
+    main_schedstat: Option<File>,
+    /// The latest reading of that file.
+    main_stat: SchedStat,
 }
 
 impl<'a> Watch<'a> {
-    fn new(supervisor: &'a Channel, main: Pid) -> Result<Self> {
+    fn new(supervisor: &'a Channel, main: Pid, main_schedstat: Option<File>) -> Result<Self> {
         let signals = Signal::SIGCHLD.into();
         nix::sys::signal::SigSet::thread_set_mask(&signals)?;
-        Ok(Self { supervisor, children: SignalFd::new(&signals)?, main })
+        let children = SignalFd::new(&signals)?;
+        Ok(Self { supervisor, children, main, main_schedstat, main_stat: SchedStat::default() })
     }
 
-    fn next(&self) -> Result<Wake> {
+    fn sample_main(&mut self) -> SchedStat {
+        if let Some(stat) = self.main_schedstat.as_ref().and_then(SchedStat::read) {
+            self.main_stat = stat;
+        }
+        self.main_stat
+    }
+
+    fn next(&mut self) -> Result<Wake> {
         loop {
+            // Reaping a process takes its statistics away, so read them first.
+            self.sample_main();
             while let Some((pid, status)) = reap(false)? {
                 if pid == self.main {
                     return Ok(Wake::MainEnded(match libc::WIFEXITED(status) {

@@ -71,7 +71,9 @@ fn launch(plan: &Plan, cgroup_doors: &[OwnedFd], init: &Channel) -> Result<Infal
     chdir(WORK_FOLDER)?;
     confine::set_stack_limit(plan.spec.limits.stack_mb)?;
 
-    become_job_user(plan.identity, plan.host.namespaces(CloneFlags::CLONE_NEWCGROUP))?;
+    // When the host runs out of memory, the kernel picks a job first, then a session, and the daemon last.
+    let oom_score_adj = if plan.spec.features.session { 500 } else { 1000 };
+    become_job_user(plan.identity, plan.host.namespaces(CloneFlags::CLONE_NEWCGROUP), oom_score_adj)?;
     confine::drop_capabilities()?;
     if plan.host.has(Layer::Landlock) {
         let ruleset = ruleset.first().context("the Landlock ruleset is missing")?;
@@ -94,15 +96,14 @@ pub fn execute(command: &[u8]) -> Result<Infallible> {
 }
 
 /// Takes the cell's host identity, which a user namespace of the job's own then shows as [`JOB_ID`].
-fn become_job_user(identity: Identity, also: CloneFlags) -> Result<()> {
+fn become_job_user(identity: Identity, also: CloneFlags, oom_score_adj: u32) -> Result<()> {
     identity.assume()?;
     prctl::set_dumpable(true)?; // or its files in /proc would be root's
     unshare(CloneFlags::CLONE_NEWUSER | also).context("cannot create the job's user namespace")?;
     for (file, text) in [
         ("gid_map", format!("{JOB_ID} {} 1", identity.gid)),
         ("uid_map", format!("{JOB_ID} {} 1", identity.uid)),
-        // When the host runs out of memory, jobs go before the daemon.
-        ("oom_score_adj", "1000".to_owned()),
+        ("oom_score_adj", oom_score_adj.to_string()),
     ] {
         fs::write(format!("/proc/self/{file}"), text)
             .with_context(|| format!("cannot write the job's {file}"))?;

@@ -13,6 +13,7 @@ mod build;
 pub mod cgroup;
 mod collect;
 pub mod confine;
+mod failure;
 mod helper;
 mod host;
 mod image;
@@ -22,16 +23,19 @@ mod launcher;
 mod plan;
 mod realm;
 mod root;
+mod schedstat;
 mod site;
 mod template;
 mod workspace;
 
+pub use failure::{Failure, FailureKind};
 pub use host::{Finding, Host};
 pub use plan::{Confinement, Features, Launch, Spec};
 pub use realm::gateway_id;
+pub use schedstat::SchedStat;
 pub use site::{Cell, Site};
 pub use template::{Template, TemplateCommand};
-pub use workspace::{FileOperation, Listed};
+pub use workspace::{DiskUsage, FileOperation, Listed};
 
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -73,12 +77,16 @@ pub enum Report {
     Ended(Ending),
     Collected {
         complete: bool,
+        /// When the order came, by [`now`].
+        at: Duration,
+        disk: DiskUsage,
     },
     /// With the file, if one was opened.
     File {
         errno: Option<i32>,
+        disk: DiskUsage,
     },
-    Failed(String),
+    Failed(Failure),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -89,6 +97,9 @@ pub struct Ending {
     /// When the main process ended, by [`now`].
     pub at: Duration,
     pub files_truncated: bool,
+    pub disk: DiskUsage,
+    /// What the main thread did from the job's start.
+    pub main_thread: SchedStat,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

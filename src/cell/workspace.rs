@@ -33,6 +33,24 @@ pub struct Listed {
     pub size: u64,
 }
 
+/// The state of the tmpfs that holds all of a cell's writable folders.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct DiskUsage {
+    pub used_bytes: u64,
+    /// It has no block left, or no inode.
+    pub full: bool,
+}
+
+impl DiskUsage {
+    pub fn of(work: &OwnedFd) -> nix::Result<Self> {
+        let stat = nix::sys::statfs::fstatfs(work)?;
+        Ok(Self {
+            used_bytes: (stat.blocks() - stat.blocks_free()) * stat.block_size() as u64,
+            full: stat.blocks_free() == 0 || stat.files_free() == 0,
+        })
+    }
+}
+
 /// Gives the opened file, for those operations that open one.
 pub fn perform(
     work: &OwnedFd,

@@ -6,30 +6,72 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(from = "QueueChoices")]
 pub struct Queue {
     /// Jobs at once, each counted once for each core that it may use.
-    #[serde(deserialize_with = "units::count")]
     pub running: u64,
-    /// What the limits of running jobs may add up to. Absent, most of the host's.
-    #[serde(deserialize_with = "units::some_count")]
+    /// How many more may run for tenants that have none running.
+    pub reserve: u64,
+    /// What the limits of running jobs may add up to. Absent, most of what sessions leave of the host's.
     pub memory_mb: Option<u64>,
     /// Waiting jobs of one tenant.
-    #[serde(deserialize_with = "units::count")]
     pub depth: u64,
-    #[serde(deserialize_with = "units::count")]
     pub total_depth: u64,
+    /// Waiting for a core does not count towards a timeout, until the job has taken this many timeouts in all.
+    pub timeout_stretch: u64,
+}
+
+/// The `[queue]` table as written, since one default depends on another key.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct QueueChoices {
+    #[serde(deserialize_with = "units::some_count")]
+    running: Option<u64>,
+    reserve: Option<u16>,
+    #[serde(deserialize_with = "units::some_count")]
+    memory_mb: Option<u64>,
+    #[serde(deserialize_with = "units::count")]
+    depth: u64,
+    #[serde(deserialize_with = "units::count")]
+    total_depth: u64,
+    #[serde(deserialize_with = "units::small_count")]
+    timeout_stretch: u64,
+}
+
+impl Default for QueueChoices {
+    fn default() -> Self {
+        Self {
+            running: None,
+            reserve: None,
+            memory_mb: None,
+            depth: 2000,
+            total_depth: 8000,
+            timeout_stretch: 10,
+        }
+    }
+}
+
+impl From<QueueChoices> for Queue {
+    fn from(choices: QueueChoices) -> Self {
+        let QueueChoices { running, reserve, memory_mb, depth, total_depth, timeout_stretch } = choices;
+        // Most jobs sleep or wait for part of their time.
+        let default_running = (4 * crate::job::host_cores()).clamp(8, 1000);
+        // An operator who gives a number of jobs gets no more than that.
+        let default_reserve = if running.is_some() { 0 } else { default_running / 4 };
+        Self {
+            running: running.unwrap_or(default_running),
+            reserve: reserve.map_or(default_reserve, u64::from),
+            memory_mb,
+            depth,
+            total_depth,
+            timeout_stretch,
+        }
+    }
 }
 
 impl Default for Queue {
     fn default() -> Self {
-        // Most jobs sleep or wait for part of their time.
-        Self {
-            running: (4 * crate::job::host_cores()).clamp(8, 1000),
-            memory_mb: None,
-            depth: 2000,
-            total_depth: 8000,
-        }
+        QueueChoices::default().into()
     }
 }
 
@@ -147,11 +189,14 @@ pub struct Sessions {
     /// Over all daemons.
     #[serde(deserialize_with = "units::count")]
     pub per_tenant: u64,
+    /// What this daemon's sessions may hold together. Absent, half of the host's.
+    #[serde(deserialize_with = "units::some_count")]
+    pub memory_mb: Option<u64>,
 }
 
 impl Default for Sessions {
     fn default() -> Self {
-        Self { idle: Duration::from_secs(900), per_tenant: 32 }
+        Self { idle: Duration::from_secs(900), per_tenant: 32, memory_mb: None }
     }
 }
 

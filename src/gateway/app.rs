@@ -106,8 +106,10 @@ impl App {
             config_sha256: sha256(&config.document.text),
         });
         let runner = Arc::new(runner);
-        let stack = Stack::new(runner.clone(), node.clone(), audit.clone());
-        let (logins, sessions, queued, address, tasks, interrupt) = Default::default();
+        let sessions = Sessions::default();
+        let stack =
+            Stack::new(runner.clone(), node.clone(), audit.clone(), Box::new(sessions.memory_gauge()));
+        let (logins, queued, address, tasks, interrupt) = Default::default();
         Ok(Self {
             runner,
             node,

@@ -38,7 +38,7 @@ pub struct ProblemBody {
 }
 
 impl From<Problem> for ProblemBody {
-    fn from(Problem { code, detail, retry_after, location }: Problem) -> Self {
+    fn from(Problem { code, detail, retry_after, location, .. }: Problem) -> Self {
         Self {
             r#type: format!("urn:cordon:problem:{}", crate::job::name_of(&code)),
             title: code.title(),

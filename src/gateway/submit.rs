@@ -27,7 +27,13 @@ impl App {
 
     pub fn control(&self, caller: &Caller) -> Control {
         let tenant = Some(caller.tenant.name().to_owned());
-        Control { id: random_hex(16), tenant, cancel: self.interrupt.child_token(), ..Control::default() }
+        Control {
+            id: random_hex(16),
+            tenant,
+            cancel: self.interrupt.child_token(),
+            gives_way: true,
+            ..Control::default()
+        }
     }
 
     pub fn check_allowed(&self, caller: &Caller, job: &Job) -> Result<(), Problem> {

@@ -10,7 +10,7 @@ mod result;
 pub use limits::{LimitChoices, Limits, MIB, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
-pub use problem::{Code, Problem};
+pub use problem::{Code, Origin, Problem};
 pub use request::{
     FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user, decode_base64,
 };

@@ -48,11 +48,24 @@ pub struct Problem {
     pub retry_after: Option<Duration>,
     /// Where to send the request instead.
     pub location: Option<Box<str>>,
+    #[serde(skip)]
+    pub origin: Origin,
+}
+
+/// What the layers need to know of a problem, beside its code.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Origin {
+    #[default]
+    Other,
+    /// The host ran out of something, which says nothing of the runtime's health.
+    Shortage,
+    /// The job has to wait for its template, and should be tried again.
+    TemplateStarting,
 }
 
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
-        Self { code, detail: detail.into(), retry_after: None, location: None }
+        Self { code, detail: detail.into(), retry_after: None, location: None, origin: Origin::Other }
     }
 
     pub fn invalid(field: impl fmt::Display, why: impl fmt::Display) -> Self {
@@ -66,6 +79,16 @@ impl Problem {
     /// The sandbox failed, not the job.
     pub fn fault(cause: impl fmt::Display) -> Self {
         Self::new(Code::SandboxFault, format!("{cause:#}"))
+    }
+
+    /// The job has not run, for want of something that will be free again.
+    pub fn shortage(what: impl fmt::Display) -> Self {
+        let detail = format!(
+            "the daemon has no room for this now ({what}); if that lasts, the operator should raise its limits \
+             on open files and tasks"
+        );
+        let problem = Self::new(Code::Unavailable, detail).retry_after(Duration::from_secs(1));
+        Self { origin: Origin::Shortage, ..problem }
     }
 
     pub fn stopping() -> Self {

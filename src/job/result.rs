@@ -136,6 +136,9 @@ pub struct Image {
 pub struct Usage {
     pub wall_ms: f64,
     pub cpu_ms: Option<f64>,
+    /// How long it was ready to run and had no core.
+    #[serde(default)]
+    pub cpu_wait_ms: Option<f64>,
     pub memory_peak_bytes: Option<u64>,
     pub queue_ms: f64,
 }

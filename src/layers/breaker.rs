@@ -3,7 +3,7 @@
 
 use super::{Around, Next, Outcome, Submission};
 use crate::config::tuning::Breaker;
-use crate::job::{Code, Problem};
+use crate::job::{Code, Origin, Problem};
 use crate::store::{Clock, Micros};
 use serde::Serialize;
 use std::collections::HashMap;
@@ -156,7 +156,14 @@ impl Around for Breakers {
     async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
         let attempt = self.attempt(&submission.job.language, &submission.caller.config.breaker)?;
         let outcome = next.oneshot(submission.clone()).await;
-        attempt.end(outcome.as_ref().is_err_and(|problem| problem.code == Code::SandboxFault));
+        match &outcome {
+            Ok(_) => attempt.end(false),
+            Err(problem) if problem.code == Code::SandboxFault && problem.origin != Origin::Shortage => {
+                attempt.end(true)
+            }
+            // A refusal or a shortage says nothing of the runtime, either way.
+            Err(_) => {}
+        }
         outcome
     }
 }

@@ -68,8 +68,13 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub fn new(runner: Arc<Runner>, node: Arc<Node>, log: Arc<AuditLog>) -> Self {
-        let queue = Arc::new(queue::Queue::new(node.clone(), runner.settings().memory_mb));
+    pub fn new(
+        runner: Arc<Runner>,
+        node: Arc<Node>,
+        log: Arc<AuditLog>,
+        sessions: queue::MemoryGauge,
+    ) -> Self {
+        let queue = Arc::new(queue::Queue::new(node.clone(), runner.settings().memory_mb, sessions));
         let breakers = Arc::new(breaker::Breakers::new(Arc::new(SteadyClock)));
         let metrics = Arc::new(metrics::Metrics::new());
         let cell = service_fn(move |submission: Arc<Submission>| {

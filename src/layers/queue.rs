@@ -5,7 +5,8 @@ use super::turn::{Turn, Turns};
 use super::unsent::{Backlog, Unsent};
 use super::{Around, Next, Outcome, Submission};
 use crate::config::tuning;
-use crate::job::{Code, JobResult, Problem, Usage};
+use crate::job::{Code, JobResult, MIB, Origin, Problem, Usage};
+use crate::runner::TEMPLATE_WAIT;
 use crate::store::Node;
 use serde::Serialize;
 use std::collections::{BTreeSet, HashMap};
@@ -19,11 +20,18 @@ use tower::ServiceExt;
 const REPORTS: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(250)];
 
 /// For each job that may run at once. Jobs that may print more run fewer at a time.
-const OUTPUT_BYTES_EACH: u64 = 32 * crate::job::MIB;
+const OUTPUT_BYTES_EACH: u64 = 32 * MIB;
+
+/// The shortest and the longest pause before a job that waits for its template is tried again.
+const TEMPLATE_PAUSES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(500)];
+
+/// Gives the bytes that sessions hold, which jobs cannot have.
+pub type MemoryGauge = Box<dyn Fn() -> u64 + Send + Sync>;
 
 pub struct Queue {
     pub(super) node: Arc<Node>,
     host_memory_mb: u64,
+    sessions: MemoryGauge,
     turns: Arc<Turns>,
     state: Mutex<State>,
     closed: CancellationToken,
@@ -50,10 +58,11 @@ pub struct QueueStatus {
 }
 
 impl Queue {
-    pub fn new(node: Arc<Node>, host_memory_mb: u64) -> Self {
+    pub fn new(node: Arc<Node>, host_memory_mb: u64, sessions: MemoryGauge) -> Self {
         Self {
             node,
             host_memory_mb,
+            sessions,
             turns: Arc::default(),
             state: Mutex::default(),
             closed: CancellationToken::new(),
@@ -75,6 +84,33 @@ impl Queue {
         let state = self.state();
         let (running, waiting) = (state.scheduler.running(None), state.all_waiting());
         QueueStatus { running, waiting, capacity: settings.running, depth: settings.depth }
+    }
+
+    /// Fails if running jobs, at their limits, and sessions would together leave the host too little memory.
+    pub fn check_host_memory(&self) -> Result<(), Problem> {
+        let jobs_mb = self.state().scheduler.used().memory_mb.min(self.memory_for_jobs_mb());
+        if jobs_mb + (self.sessions)() / MIB <= self.host_memory_mb / 20 * 19 {
+            return Ok(());
+        }
+        let detail = "running jobs and sessions may together need all of the host's memory";
+        Err(Problem::new(Code::Unavailable, detail).retry_after(Duration::from_secs(1)))
+    }
+
+    /// By default, and while no session holds any.
+    fn memory_for_jobs_mb(&self) -> u64 {
+        self.host_memory_mb / 5 * 4
+    }
+
+    /// What running jobs may have together, and the same with the reserve for tenants that have none running.
+    fn capacity(&self, settings: &tuning::Queue) -> (Room, Room) {
+        let free_mb = self.memory_for_jobs_mb().saturating_sub((self.sessions)() / MIB);
+        let room = |cores, memory_mb| Room {
+            cores,
+            memory_mb: settings.memory_mb.unwrap_or(memory_mb),
+            output_bytes: cores * OUTPUT_BYTES_EACH,
+        };
+        let reserve_mb = if settings.reserve > 0 { self.host_memory_mb / 10 } else { 0 };
+        (room(settings.running, free_mb), room(settings.running + settings.reserve, free_mb + reserve_mb))
     }
 
     pub fn running(&self, tenant: &str) -> u64 {
@@ -134,8 +170,16 @@ impl Queue {
         Ok(Waiting { queue: self, tenant, ticket })
     }
 
-    async fn wait<'a>(&'a self, submission: &'a Submission) -> Result<(Vec<Turn>, Place<'a>), Problem> {
+    /// The job counts as waiting during the `pause`, too.
+    async fn wait<'a>(
+        &'a self,
+        submission: &'a Submission,
+        pause: Duration,
+    ) -> Result<(Vec<Turn>, Place<'a>), Problem> {
         let waiting = self.join(submission.caller.tenant.name(), &submission.caller.config.queue)?;
+        if !pause.is_zero() {
+            tokio::time::sleep(pause).await;
+        }
         let report = async {
             let Some(watcher) = &submission.control.watcher else { return std::future::pending().await };
             tokio::time::sleep(REPORTS[0]).await;
@@ -164,13 +208,10 @@ impl Queue {
         }
         let (waker, woken) = oneshot::channel();
         let place = {
+            let (capacity, with_reserve) = self.capacity(settings);
             let mut state = self.state();
-            let memory_mb = settings.memory_mb.unwrap_or(self.host_memory_mb / 5 * 4);
-            state.scheduler.capacity = Room {
-                cores: settings.running,
-                memory_mb,
-                output_bytes: settings.running * OUTPUT_BYTES_EACH,
-            };
+            state.scheduler.capacity = capacity;
+            state.scheduler.capacity_with_reserve = with_reserve;
             let needs = Room {
                 cores: job.limits.cores(),
                 memory_mb: job.limits.memory_mb,
@@ -205,26 +246,40 @@ impl Around for Queue {
             self.check_open()?;
             return next.oneshot(submission).await;
         }
-        let arrived = Instant::now();
-        let (turns, place) = tokio::select! {
-            biased;
-            () = self.closed.cancelled() => return Err(Problem::stopping()),
-            () = submission.control.cancel.cancelled() => {
-                return Ok(JobResult::cancelled(submission.control.id.clone()));
+        let (arrived, queued_before) = (Instant::now(), submission.ledger().queued);
+        let mut pause = Duration::ZERO;
+        loop {
+            let (turns, place) = tokio::select! {
+                biased;
+                () = self.closed.cancelled() => return Err(Problem::stopping()),
+                () = submission.control.cancel.cancelled() => {
+                    return Ok(JobResult::cancelled(submission.control.id.clone()));
+                }
+                admitted = self.wait(&submission, pause) => admitted?,
+            };
+            let queued = queued_before + arrived.elapsed();
+            submission.ledger().queued = queued;
+            let outcome = next.clone().oneshot(submission.clone()).await;
+            drop(place);
+            for turn in turns {
+                turn.end().await;
             }
-            admitted = self.wait(&submission) => admitted?,
-        };
-        let queued = arrived.elapsed();
-        submission.ledger().queued = queued;
-        let outcome = next.oneshot(submission.clone()).await;
-        drop(place);
-        for turn in turns {
-            turn.end().await;
+            match outcome {
+                // It waits for its template here, where it holds no place that another job could use.
+                Err(problem)
+                    if problem.origin == Origin::TemplateStarting && arrived.elapsed() < TEMPLATE_WAIT =>
+                {
+                    pause = (arrived.elapsed() / 8).clamp(TEMPLATE_PAUSES[0], TEMPLATE_PAUSES[1]);
+                }
+                Err(problem) => return Err(problem),
+                Ok(result) => {
+                    return Ok(JobResult {
+                        usage: Usage { queue_ms: Usage::ms(queued), ..result.usage },
+                        ..result
+                    });
+                }
+            }
         }
-        outcome.map(|result| JobResult {
-            usage: Usage { queue_ms: Usage::ms(queued), ..result.usage },
-            ..result
-        })
     }
 }
 

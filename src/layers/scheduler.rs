@@ -30,6 +30,8 @@ struct Share<T> {
 /// `T` is whatever wakes a job.
 pub struct Scheduler<T> {
     pub capacity: Room,
+    /// The same for the job of a tenant that has none running, so that it need not wait for a busy tenant's.
+    pub capacity_with_reserve: Room,
     used: Room,
     tenants: HashMap<String, Share<T>>,
     starts: u64,
@@ -37,7 +39,13 @@ pub struct Scheduler<T> {
 
 impl<T> Default for Scheduler<T> {
     fn default() -> Self {
-        Self { capacity: Room::default(), used: Room::default(), tenants: HashMap::new(), starts: 0 }
+        Self {
+            capacity: Room::default(),
+            capacity_with_reserve: Room::default(),
+            used: Room::default(),
+            tenants: HashMap::new(),
+            starts: 0,
+        }
     }
 }
 
@@ -76,12 +84,17 @@ impl<T> Scheduler<T> {
         let first = share.waiting.first_entry()?;
         let needs = first.get().0;
         let after = self.used.combined(needs, u64::saturating_add);
-        if self.used.cores > 0 && needs.cores > 0 && after.combined(self.capacity, u64::min) != after {
+        let capacity = if share.running == 0 { self.capacity_with_reserve } else { self.capacity };
+        if self.used.cores > 0 && needs.cores > 0 && after.combined(capacity, u64::min) != after {
             return None;
         }
         self.starts += 1;
         (self.used, share.running, share.served) = (after, share.running + 1, self.starts);
         Some(first.remove().1)
+    }
+
+    pub fn used(&self) -> Room {
+        self.used
     }
 
     pub fn running(&self, tenant: Option<&str>) -> u64 {
@@ -97,7 +110,8 @@ mod tests {
     const JOB: Room = Room { cores: 1, memory_mb: 256, output_bytes: 0 };
 
     fn scheduler(cores: u64, memory_mb: u64) -> Scheduler<u64> {
-        Scheduler { capacity: Room { cores, memory_mb, output_bytes: 0 }, ..Scheduler::default() }
+        let capacity = Room { cores, memory_mb, output_bytes: 0 };
+        Scheduler { capacity, capacity_with_reserve: capacity, ..Scheduler::default() }
     }
 
     #[test]
@@ -110,6 +124,16 @@ mod tests {
             scheduler.leave("busy", 0, JOB);
             assert_eq!(scheduler.start_next(|_| false), Some(500));
         }
+    }
+
+    #[test]
+    fn the_reserve_is_only_for_a_tenant_with_nothing_running() {
+        let mut scheduler = scheduler(2, 1 << 20);
+        scheduler.capacity_with_reserve.cores = 4;
+        (0..5).for_each(|ticket| scheduler.enqueue("busy", ticket, JOB, ticket));
+        assert_eq!([(); 3].map(|()| scheduler.start_next(|_| false)), [Some(0), Some(1), None]);
+        (5..7).for_each(|ticket| scheduler.enqueue("quiet", ticket, JOB, ticket));
+        assert_eq!([(); 2].map(|()| scheduler.start_next(|_| false)), [Some(5), None]);
     }
 
     #[test]

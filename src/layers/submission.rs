@@ -133,6 +133,10 @@ pub struct RateReport {
 
 impl Ledger {
     pub(super) fn count(&mut self, outcome: &Outcome, took: Duration) {
+        // A job that was refused a cell has not been tried.
+        if outcome.as_ref().is_err_and(|problem| problem.code != Code::SandboxFault) {
+            return;
+        }
         self.attempts += 1;
         self.in_cells += took;
         if let Ok(result) = outcome {

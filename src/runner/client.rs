@@ -1,6 +1,7 @@
 //! The channel to the supervisor, shared by every job under way.
 
-use crate::job::Problem;
+use crate::cell::{Failure, FailureKind};
+use crate::job::{Origin, Problem};
 use crate::runtime::Preloads;
 use crate::supervisor::protocol::{Event, Outcome, Request, Settings, Step, unpack};
 use crate::sys::channel::Channel;
@@ -167,7 +168,22 @@ impl Drop for Ticket {
 pub fn outcome(event: Event) -> Result<Outcome, Problem> {
     match event {
         Event::Ended { outcome, .. } => Ok(outcome),
-        Event::Failed { fault, .. } => Err(Problem::fault(fault)),
+        Event::Failed { failure, .. } => Err(problem(failure)),
         _ => Err(Problem::fault("the supervisor spoke out of turn")),
+    }
+}
+
+pub fn problem(failure: Failure) -> Problem {
+    match failure.kind {
+        FailureKind::Fault => Problem::fault(failure),
+        FailureKind::Shortage => Problem::shortage(failure),
+        FailureKind::HostOutOfMemory => Problem { origin: Origin::Shortage, ..Problem::fault(failure) },
+        FailureKind::NoTemplate => Problem::invalid(
+            "policy",
+            format_args!(
+                "it lets no file be opened, so the job needs a template with its imports, and that template \
+                 cannot be used ({failure}); import less, or use another policy"
+            ),
+        ),
     }
 }

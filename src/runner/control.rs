@@ -13,6 +13,9 @@ pub struct Control {
     /// Whose templates the job may use. Without a tenant, it starts cold.
     pub tenant: Option<String>,
     pub cancel: CancellationToken,
+    /// While the job's template starts, end with `Origin::TemplateStarting` instead of waiting. The caller can
+    /// then give up its place in the queue, and try again.
+    pub gives_way: bool,
     pub watcher: Option<Arc<dyn Watcher>>,
     /// For a job that has a `network`.
     pub gate: Option<Arc<dyn Gate>>,

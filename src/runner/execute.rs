@@ -3,7 +3,7 @@
 use super::client::{self, Ticket};
 use super::{Control, Runner, pack, streams, verdict};
 use crate::cell::Features;
-use crate::job::{InputFile, Isolation, Job, JobResult, OutputFile, Problem};
+use crate::job::{Code, InputFile, Isolation, Job, JobResult, Origin, OutputFile, Problem};
 use crate::supervisor::protocol::{Event, Outcome, Request, WarmChoice};
 use crate::sys::channel::{exactly, memory_file};
 use std::fs::File;
@@ -12,7 +12,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 use tokio_util::task::AbortOnDropHandle;
 
-const TEMPLATE_WAIT: Duration = Duration::from_secs(120);
+/// A little longer than the supervisor gives a template to start.
+pub const TEMPLATE_WAIT: Duration = Duration::from_secs(125);
 const TEMPLATE_POLL: Duration = Duration::from_millis(10);
 
 /// A result whose files are still bytes.
@@ -40,6 +41,16 @@ pub(super) struct Launched {
 
 pub(super) fn unpackable(error: io::Error) -> Problem {
     Problem::fault(format_args!("cannot pass the job's files: {error}"))
+}
+
+/// For an error before the job has started, which may be no more than a shortage of descriptors.
+fn unpackable_at_start(error: io::Error) -> Problem {
+    client::problem(anyhow::Error::from(error).context("cannot pass the job's files").into())
+}
+
+fn template_starting() -> Problem {
+    let problem = Problem::new(Code::Unavailable, "the job's template did not start in time");
+    Problem { origin: Origin::TemplateStarting, ..problem.retry_after(Duration::from_secs(10)) }
 }
 
 impl Runner {
@@ -90,7 +101,8 @@ impl Runner {
         session: bool,
         control: &Control,
     ) -> Result<Result<Launched, Outcome>, Problem> {
-        let (input, output) = (input.map_err(unpackable)?, memory_file().map_err(unpackable)?);
+        let (input, output) =
+            (input.map_err(unpackable_at_start)?, memory_file().map_err(unpackable_at_start)?);
         let (asked, features) = (Instant::now(), Features { session, proxy: control.gate.is_some() });
         loop {
             let mut ticket = self.client.ticket(control.cancel.clone());
@@ -103,12 +115,10 @@ impl Runner {
             };
             self.client.send(&request, &[input.as_fd(), output.as_fd()])?;
             match ticket.next().await? {
-                (Event::Early { .. }, _) if asked.elapsed() < TEMPLATE_WAIT => {
-                    tokio::time::sleep(TEMPLATE_POLL).await
+                (Event::Early { .. }, _) if control.gives_way || asked.elapsed() >= TEMPLATE_WAIT => {
+                    return Err(template_starting());
                 }
-                (Event::Early { .. }, _) => {
-                    return Err(Problem::fault("the job's template did not start in time"));
-                }
+                (Event::Early { .. }, _) => tokio::time::sleep(TEMPLATE_POLL).await,
                 (Event::Started { isolation, .. }, mut fds) => {
                     let served = control.gate.clone().and_then(|gate| Some((gate, fds.pop()?)));
                     let _proxy = served.map(|(gate, listener)| {

@@ -18,6 +18,7 @@ mod warm;
 pub use client::Lifecycle;
 pub use compile::Compilation;
 pub use control::{Control, Gate, Stream, Watcher};
+pub use execute::TEMPLATE_WAIT;
 pub use session::Session;
 pub use verdict::signal_number;
 

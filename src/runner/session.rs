@@ -8,9 +8,9 @@ use super::client::{self, Ticket};
 use super::execute::{Launched, Ran, unpackable};
 use super::streams::Outputs;
 use super::{Control, Gate, Runner, pack, verdict};
-use crate::cell::{Exit, FileOperation};
+use crate::cell::{DiskUsage, Exit, FileOperation};
 use crate::job::{
-    Code, Image, InputFile, Isolation, Job, JobResult, Limits, Problem, Status, WorkPath, quoted,
+    Code, Image, InputFile, Isolation, Job, JobResult, Limits, MIB, Problem, Status, WorkPath, quoted,
 };
 use crate::supervisor::protocol::{Event, Outcome, Step, pack as pack_value};
 use crate::sys::channel::memory_file;
@@ -36,6 +36,10 @@ pub struct Session {
     /// Gets the whole work folder when the cell ends.
     remains: File,
     ended: bool,
+    /// What its cgroup held after the last run.
+    cgroup_bytes: u64,
+    /// Given and uploaded files. The kernel charges them to the daemon, which wrote them, and not to the cgroup.
+    uploaded_bytes: u64,
     _proxy: Option<AbortOnDropHandle<()>>,
 }
 
@@ -52,7 +56,13 @@ fn too_little_memory() -> Problem {
 
 impl Runner {
     /// Starts the driver for a job that passed [`Self::check_session`], with its files. Its code is not run.
-    pub async fn open_session(&self, job: &Job, gate: Option<Arc<dyn Gate>>) -> Result<Session, Problem> {
+    /// The interpreter may take `memory_bytes` as it starts.
+    pub async fn open_session(
+        &self,
+        job: &Job,
+        gate: Option<Arc<dyn Gate>>,
+        memory_bytes: u64,
+    ) -> Result<Session, Problem> {
         let settings = self.settings();
         let runtime = settings.runtimes.get(&job.language)?;
         let archive = pack::archive(job, runtime, None, &runtime.session_command(&job.limits));
@@ -73,18 +83,22 @@ impl Runner {
             gate,
             remains: output,
             ended: false,
+            cgroup_bytes: 0,
+            uploaded_bytes: 0,
             _proxy,
         };
-        session.await_driver(&job.limits).await?;
+        session.await_driver(&job.limits, memory_bytes).await?;
+        // Counted only now, so that a session whose files fill its limit can still start, and remove some.
+        session.add_uploaded(job.files.iter().map(|file| file.content.len() as u64).sum());
         Ok(session)
     }
 }
 
 impl Session {
     /// An empty run, so that the first real one neither pays for the start nor returns the files that were given.
-    async fn await_driver(&mut self, limits: &Limits) -> Result<(), Problem> {
+    async fn await_driver(&mut self, limits: &Limits, memory_bytes: u64) -> Result<(), Problem> {
         let limits = Limits { timeout_ms: START_TIMEOUT_MS, cpu_ms: None, output_bytes: 4096, ..*limits };
-        let result = self.run(b"", &limits, &Control::default()).await?;
+        let result = self.run(b"", &limits, memory_bytes, &Control::default()).await?;
         match result.status {
             _ if !self.ended => Ok(()),
             Status::MemoryLimit => Err(too_little_memory()),
@@ -111,16 +125,36 @@ impl Session {
         pack::returned_files(&self.remains).unwrap_or_default()
     }
 
-    /// Of `limits`, the time, CPU time and output are this run's. The code must hold no NUL.
+    /// The memory that it holds, as of its last run or file operation.
+    pub fn held_bytes(&self) -> u64 {
+        self.cgroup_bytes + self.uploaded_bytes
+    }
+
+    /// Call it after writing to the file of [`FileOperation::BeginUpload`].
+    pub fn add_uploaded(&mut self, bytes: u64) {
+        self.uploaded_bytes += bytes;
+    }
+
+    /// Nothing tells when the code removes an uploaded file, but no more can be left than the disk holds.
+    fn note_disk(&mut self, disk: DiskUsage) {
+        self.uploaded_bytes = self.uploaded_bytes.min(disk.used_bytes);
+    }
+
+    /// Of `limits`, the time, CPU time and output are this run's. The session may grow to `memory_bytes`, or to
+    /// its own limit if that is less. The code must hold no NUL.
     pub async fn run(
         &mut self,
         code: &[u8],
         limits: &Limits,
+        memory_bytes: u64,
         control: &Control,
     ) -> Result<JobResult, Problem> {
         // Stays set on any early return, since the driver's state is then unknown.
         self.ended = true;
-        self.ticket.step(Step::Begin { timeout_ms: limits.timeout_ms, cpu_ms: limits.cpu_ms }, &[])?;
+        let allowed_mb = limits.memory_mb.min(memory_bytes / MIB);
+        let memory_mb = allowed_mb.saturating_sub(self.uploaded_bytes / MIB);
+        self.ticket
+            .step(Step::Begin { timeout_ms: limits.timeout_ms, cpu_ms: limits.cpu_ms, memory_mb }, &[])?;
         let (reply, changed) =
             (self.converse(code, limits, control).await?, memory_file().map_err(unpackable)?);
         let (reply, event) = match reply {
@@ -133,6 +167,10 @@ impl Session {
         let outcome = match event {
             Event::Finished { outcome, .. } => {
                 self.ended = false;
+                // Without a memory controller, its files are all that can be measured.
+                self.note_disk(outcome.disk);
+                self.cgroup_bytes =
+                    outcome.memory_held_bytes.unwrap_or(outcome.disk.used_bytes - self.uploaded_bytes);
                 Outcome { exit: Some(Exit::Code(reply.exit_code.unwrap_or(0))), ..outcome }
             }
             other => client::outcome(other)?,
@@ -140,6 +178,12 @@ impl Session {
         let captured = self.outputs.finish(limits.output_bytes, control.watcher.as_deref())?;
         let mut result =
             verdict::result(control.id.clone(), limits, outcome, captured, self.isolation.clone());
+        if result.status == Status::MemoryLimit && allowed_mb < limits.memory_mb {
+            result.message = Some(format!(
+                "The session ran out of memory at {allowed_mb} MiB, which is what its tenant's share of \
+                 sessions.memory_mb had left; use less, or delete other sessions."
+            ));
+        }
         if self.ended {
             let files = if result.files_truncated { "only some of its files" } else { "the same files" };
             let lost = format!(
@@ -203,13 +247,14 @@ impl Session {
         // As in `run`, and also if this is dropped while it waits.
         self.ended = true;
         self.ticket.step(Step::File(operation), &[pack_value(path).map_err(unpackable)?.as_fd()])?;
-        let (Event::File { errno, .. }, mut fds) = self.ticket.next().await? else {
+        let (Event::File { errno, disk, .. }, mut fds) = self.ticket.next().await? else {
             return Err(Problem::new(
                 Code::Unavailable,
                 "the session's interpreter has just ended; try again",
             ));
         };
         self.ended = false;
+        self.note_disk(disk);
         let path = quoted(path.as_str());
         match errno.map(Errno::from_raw) {
             None => Ok(fds.pop().map(File::from)),

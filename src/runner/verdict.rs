@@ -27,7 +27,11 @@ pub fn result(
         None => (None, None),
     };
     let usage = usage(&outcome);
-    let message = message(status, limits, &outcome, &captured, signal.as_deref());
+    let sentences = [
+        ending(status, limits, &outcome, &captured, signal.as_deref()),
+        limit_met(status, limits, &outcome, &captured.stderr),
+    ];
+    let message = sentences.into_iter().flatten().reduce(|first, second| format!("{first} {second}"));
     let (stdout, stdout_base64) = JobResult::encode_stream(std::mem::take(&mut captured.stdout));
     let (stderr, stderr_base64) = JobResult::encode_stream(captured.stderr);
     JobResult {
@@ -52,8 +56,13 @@ pub fn result(
 }
 
 pub fn usage(outcome: &Outcome) -> Usage {
-    let Outcome { wall, cpu, memory_peak_bytes, .. } = *outcome;
-    Usage { wall_ms: Usage::ms(wall), cpu_ms: cpu.map(Usage::ms), memory_peak_bytes, queue_ms: 0.0 }
+    Usage {
+        wall_ms: Usage::ms(outcome.wall),
+        cpu_ms: outcome.cpu.map(Usage::ms),
+        cpu_wait_ms: outcome.cpu_wait.map(Usage::ms),
+        memory_peak_bytes: outcome.memory_peak_bytes,
+        queue_ms: 0.0,
+    }
 }
 
 fn signal_name(number: i32) -> String {
@@ -69,15 +78,22 @@ pub fn signal_number(name: &str) -> Option<i32> {
     (1..=libc::SIGRTMAX()).find(|number| signal_name(*number) == name)
 }
 
-fn message(
+/// Why the job was stopped, if it was.
+fn ending(
     status: Status,
     limits: &Limits,
     outcome: &Outcome,
     captured: &Captured,
     signal: Option<&str>,
 ) -> Option<String> {
-    let Limits { timeout_ms, memory_mb, output_bytes, processes, .. } = limits;
+    let Limits { timeout_ms, memory_mb, output_bytes, .. } = limits;
     Some(match status {
+        Status::Timeout if outcome.starved => format!(
+            "The job was stopped after {} ms, of which it spent {} waiting for a core, since the host is \
+             overloaded; send it again later.",
+            outcome.wall.as_millis(),
+            outcome.cpu_wait?.as_millis()
+        ),
         Status::Timeout => {
             format!("The job was stopped after {timeout_ms} ms; make it faster or raise limits.timeout_ms.")
         }
@@ -102,11 +118,39 @@ fn message(
             )
         }
         Status::Cancelled => "The job was cancelled.".to_owned(),
-        Status::Error | Status::Signaled if outcome.ran_out_of_processes => format!(
-            "The job failed after reaching its limit of {processes} processes and threads; start fewer or raise \
-             limits.processes."
-        ),
+        // A runtime that cannot start a thread aborts, so the limit says more than the signal.
+        Status::Signaled if outcome.ran_out_of_processes => return None,
         Status::Signaled => format!("The job was ended by {}, which the sandbox did not send.", signal?),
         Status::Ok | Status::Error | Status::CompileError | Status::Interrupted => return None,
     })
+}
+
+/// Names a limit that does not stop a job but makes its calls fail, if the job met one and then failed.
+fn limit_met(status: Status, limits: &Limits, outcome: &Outcome, stderr: &[u8]) -> Option<String> {
+    let Limits { processes, disk_mb, .. } = limits;
+    if !matches!(status, Status::Error | Status::Signaled | Status::Timeout | Status::CpuLimit) {
+        None
+    } else if outcome.ran_out_of_processes {
+        Some(format!(
+            "The job failed after reaching its limit of {processes} processes and threads; start fewer or raise \
+             limits.processes."
+        ))
+    } else if outcome.disk.full {
+        Some(format!(
+            "The job failed after filling its {disk_mb} MiB of disk; write less, or fewer files, or raise \
+             limits.disk_mb."
+        ))
+    } else if mentions_full_disk(stderr) {
+        // The kernel keeps no count of ENOSPC, and programs often remove the file that did not fit.
+        Some(format!(
+            "The job reported a full disk, and has {disk_mb} MiB; write less or raise limits.disk_mb."
+        ))
+    } else {
+        None
+    }
+}
+
+fn mentions_full_disk(stderr: &[u8]) -> bool {
+    let last_lines = &stderr[stderr.len().saturating_sub(4096)..];
+    String::from_utf8_lossy(last_lines).to_lowercase().contains("no space left on device")
 }

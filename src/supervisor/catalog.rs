@@ -62,7 +62,7 @@ impl Catalog {
         self.policies.iter().filter(|(_, own)| wanted(&own.policy)).map(|(name, _)| name.clone()).collect()
     }
 
-    pub(super) fn settings(&self, host: &Host) -> Settings {
+    pub(super) fn settings(&self, host: &Host, most_cells: u64) -> Settings {
         Settings {
             ceilings: self.ceilings,
             config: self.config.document.clone(),
@@ -71,6 +71,7 @@ impl Catalog {
             fork_only: self.policies_where(Policy::forbids_opening),
             execute_work: self.policies_where(|policy| policy.paths.grants(Right::Execute, WORK_FOLDER)),
             memory_mb: host.memory_mb(),
+            most_cells,
             isolation: host.isolation(),
             gateway: None,
         }

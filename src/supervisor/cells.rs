@@ -5,11 +5,11 @@ use super::pools::{Kind, Pools, SHRINK_AFTER};
 use super::protocol::{Event, PoolStatus, Step, WarmChoice};
 use super::slot::{Assignment, Slot, Source, Surroundings};
 use super::templates::{Lineage, Templates};
-use crate::cell::{Features, Launch, Site, Spec, archive, now};
+use crate::cell::{Failure, FailureKind, Features, Launch, Site, Spec, archive, now};
 use crate::job::{Isolation, Limits, MIB, Start};
 use crate::policy::{RUNTIME_PATHS, Right};
 use crate::runtime::Mode;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::epoll::{Epoll, EpollFlags};
 use nix::unistd::Pid;
 use std::collections::HashMap;
@@ -56,6 +56,11 @@ impl Cells {
         self.slots.is_empty() && self.templates.is_empty()
     }
 
+    /// The rest are for pools.
+    pub fn most_for_jobs(&self) -> usize {
+        self.most - self.most / 8
+    }
+
     /// Ends every job, with no answer, and all that waits for one.
     pub fn end_all(&mut self) {
         self.empty_pools();
@@ -92,20 +97,41 @@ impl Cells {
             let ready = |cell| self.slots.get(&cell).is_some_and(Slot::is_ready);
             found = self.pools.take(&kind, now(), self.catalog.config.pool.cells as usize, ready);
             // A fork on demand still beats starting the runtime.
-            found = found.or_else(|| {
-                self.mode(&kind).filter(|mode| *mode == Mode::Fork).and_then(|_| self.build_for(&kind).ok())
-            });
-            if found.is_none() && fork_only && self.templates.is_starting(&kind.lineage) {
-                self.events.push((Event::Early { job }, vec![]));
-                return Ok(());
+            if found.is_none() && self.mode(&kind) == Some(Mode::Fork) {
+                if fork_only {
+                    self.templates.make_room_for(&kind.lineage);
+                }
+                match self.build_for(&kind) {
+                    Ok(cell) => found = Some(cell),
+                    Err(error) if fork_only => return self.no_fork_for(job, &kind.lineage, error),
+                    Err(_) => {}
+                }
             }
         }
         let start = if found.is_some() { Start::Warm } else { Start::Cold };
-        let assignment = Assignment { job, cold, start, archives };
+        let assignment = Assignment {
+            job,
+            cold,
+            start,
+            stretch: self.catalog.config.queue.timeout_stretch as u32,
+            archives,
+        };
         match found {
             Some(cell) => self.with_slot(cell, |slot, around| slot.assign(assignment, around)),
             None => self.run_cold(assignment),
         }
+        Ok(())
+    }
+
+    /// Answers a job that can run only as a template's fork, when none could be built.
+    fn no_fork_for(&mut self, job: u64, lineage: &Lineage, error: anyhow::Error) -> Result<()> {
+        if self.templates.ready().any(|ready| ready == lineage) {
+            return Err(error);
+        }
+        if let Some(failure) = self.templates.failure(lineage) {
+            bail!(failure.clone());
+        }
+        self.events.push((Event::Early { job }, vec![]));
         Ok(())
     }
 
@@ -169,11 +195,13 @@ impl Cells {
             self.pools.hasten();
         }
         self.templates.clear_reaped();
+        self.templates.end_overdue();
         if let Some(kind) =
             self.pools.next_short().filter(|(_, due)| *due <= now()).map(|(kind, _)| kind.clone())
         {
-            let cell =
-                self.build_for(&kind).inspect_err(|error| tracing::debug!("no cell for a pool: {error:#}"));
+            let cell = self
+                .build_for_pool(&kind)
+                .inspect_err(|error| tracing::debug!("no cell for a pool: {error:#}"));
             self.pools.add(&kind, cell.ok());
         } else if self.pools.due(self.tidied).is_some_and(|due| due <= now()) {
             self.shrink();
@@ -249,6 +277,12 @@ impl Cells {
         }
     }
 
+    fn build_for_pool(&mut self, kind: &Kind) -> Result<u64> {
+        let pooled: usize = self.pools.iter().map(|(_, cells, _)| cells.len()).sum();
+        ensure!(pooled < self.most - self.most_for_jobs(), "pools hold their share of the cells");
+        self.build_for(kind)
+    }
+
     fn build_for(&mut self, kind: &Kind) -> Result<u64> {
         let limits = Limits { disk_mb: kind.disk_mb, stack_mb: kind.lineage.stack_mb, ..Limits::DEFAULT }
             .clamped(&self.catalog.ceilings);
@@ -269,7 +303,9 @@ impl Cells {
     }
 
     fn build(&mut self, spec: Spec, lineage: Option<&Lineage>) -> Result<u64> {
-        ensure!(self.slots.len() < self.most, "{} cells exist, the most that can", self.most);
+        if self.slots.len() >= self.most {
+            bail!(Failure::new(FailureKind::Shortage, format!("all {} cells are in use", self.most)));
+        }
         let can_start = matches!(spec.launch, Launch::Fork) || !spec.confinement.policy.forbids_opening();
         ensure!(
             can_start,
@@ -291,7 +327,7 @@ impl Cells {
                 slot.assign(Assignment { start: Start::Cold, ..assignment }, around)
             }),
             Err(error) => {
-                self.events.push((Event::Failed { job: assignment.job, fault: format!("{error:#}") }, vec![]))
+                self.events.push((Event::Failed { job: assignment.job, failure: error.into() }, vec![]))
             }
         }
     }

@@ -24,7 +24,8 @@ use std::time::Duration;
 const SIGNALS: u64 = 0;
 const LINK: u64 = 4;
 const MAX_CELLS: u64 = 1900;
-const DESCRIPTORS_PER_CELL: u64 = 10;
+/// The gateway has the same limit on descriptors, keeps a quarter of it for cells, and needs five for each.
+const DESCRIPTORS_PER_CELL: u64 = 20;
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(10);
 
 /// What the engine leaves to its owner.
@@ -76,7 +77,7 @@ impl Engine {
     }
 
     pub fn settings(&self) -> Settings {
-        self.cells.catalog.settings(&self.cells.site.host)
+        self.cells.catalog.settings(&self.cells.site.host, self.cells.most_for_jobs() as u64)
     }
 
     /// Changes nothing unless all of it loads. Running jobs keep their cells.
@@ -207,7 +208,7 @@ impl Engine {
                 if let Err(error) = archives
                     .and_then(|archives| self.cells.run(job, &policy, limits, warm, features, archives))
                 {
-                    self.send(Event::Failed { job, fault: format!("{error:#}") }, vec![]);
+                    self.send(Event::Failed { job, failure: error.into() }, vec![]);
                 }
             }
         }

@@ -3,10 +3,12 @@
 
 mod catalog;
 mod cells;
+mod cpu_wait;
 pub mod daemon;
 mod engine;
 mod link;
 mod listeners;
+mod meter;
 mod pools;
 pub mod protocol;
 mod refusals;
@@ -16,5 +18,6 @@ pub mod solo;
 mod state;
 mod systemd;
 mod templates;
+mod timer;
 
 pub use catalog::Catalog;

@@ -1,6 +1,6 @@
 //! What the supervisor and its one client (the gateway, or `cordon run`) say to each other.
 
-use crate::cell::{Exit, Features, FileOperation};
+use crate::cell::{DiskUsage, Exit, Failure, Features, FileOperation};
 use crate::document::Document;
 use crate::job::{Denied, Isolation, Limits, Status};
 use crate::runtime::{Preloads, Runtimes};
@@ -61,6 +61,8 @@ pub enum Step {
     Begin {
         timeout_ms: u64,
         cpu_ms: Option<u64>,
+        /// At most the session's own limit.
+        memory_mb: u64,
     },
     Interrupt,
     /// With an empty file for what the run changed.
@@ -103,7 +105,7 @@ pub enum Event {
     },
     Failed {
         job: u64,
-        fault: String,
+        failure: Failure,
     },
     /// With new [`Settings`] in a memory file, or nothing if the configuration was refused.
     Reload,
@@ -125,6 +127,7 @@ pub enum Event {
     File {
         job: u64,
         errno: Option<i32>,
+        disk: DiskUsage,
     },
     Ping,
     /// A template is ready, with these top-level modules, between spaces.
@@ -151,9 +154,16 @@ pub struct Outcome {
     /// For a policy violation, what the job did.
     pub violation: Option<String>,
     pub ran_out_of_processes: bool,
+    pub disk: DiskUsage,
     pub wall: Duration,
     pub cpu: Option<Duration>,
+    /// How long it was ready to run and had no core.
+    pub cpu_wait: Option<Duration>,
+    /// It waited for a core for longer than a timeout can be extended.
+    pub starved: bool,
     pub memory_peak_bytes: Option<u64>,
+    /// After a session's run: what its cgroup holds that the kernel could not reclaim.
+    pub memory_held_bytes: Option<u64>,
     pub denied: Vec<Denied>,
     pub files_truncated: bool,
     /// When learning: each allowed call's number, with the clause that allowed it.
@@ -174,6 +184,8 @@ pub struct Settings {
     pub isolation: Isolation,
     /// What the host, or the daemon's own cgroup, has.
     pub memory_mb: u64,
+    /// How many cells jobs and sessions can have at once, beside those that wait in pools.
+    pub most_cells: u64,
     pub gateway: Option<GatewaySettings>,
 }
 

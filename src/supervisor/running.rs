@@ -1,114 +1,61 @@
-//! A job in its cell: its deadlines, and the true cause of its end. A session is a job with many runs.
+//! A job in its cell: measures it, does what its [`Timer`] says, and gathers the evidence on how it ended.
+//! A session is a job with many runs.
 
+use super::meter::{Meter, SAMPLE_INTERVAL};
 use super::protocol::Outcome;
 use super::refusals::Heard;
-use crate::cell::{Cell, Ending, Exit, Order, now};
-use crate::job::{Limits, Status};
-use anyhow::Result;
+use super::timer::{Action, Timer, Used};
+use crate::cell::{Cell, DiskUsage, Ending, Exit, Order, now};
+use crate::job::{Limits, MIB, Status};
+use anyhow::{Result, bail};
 use std::time::Duration;
 
-/// How often to look for an OOM kill, after which the rest of a job might wait for ever.
-const WATCH_INTERVAL: Duration = Duration::from_millis(50);
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
-/// How long a stopped cell may take to report.
-const STOP_GRACE: Duration = Duration::from_secs(20);
-/// How long a session has to finish its run after each interrupt. It gets two before it is killed, since the
-/// first may come before its driver has started on the code.
-const INTERRUPT_GRACE: Duration = Duration::from_secs(1);
-/// Runs that follow each other more closely than this are spared the freezing and thawing.
-const FREEZE_AFTER: Duration = Duration::from_millis(20);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Phase {
-    Busy,
-    Interrupted {
-        cause: Status,
-        again: bool,
-    },
-    /// A session between runs.
-    Resting,
-    Frozen,
-    Stopped(Status),
-}
+/// A session's memory limit is never set closer than this to what it holds, so that it can still free some.
+const LEAST_HEADROOM_MB: u64 = 4;
+/// What a frozen session may grow by. Its processes stop a moment after the limit is lowered.
+const FROZEN_HEADROOM_MB: u64 = 16;
 
 pub struct Running {
     pub job: u64,
+    /// Those of the job, or of a session's latest run.
     limits: Limits,
-    started: Duration,
-    /// What confining the launcher used, and a session's earlier runs.
-    cpu_before: Duration,
-    phase: Phase,
+    timer: Timer,
+    meter: Meter,
     violation: Option<String>,
-    /// When [`Self::check`] is next due.
-    pub due: Option<Duration>,
 }
 
 impl Running {
-    pub fn new(job: u64, limits: Limits, cell: &Cell) -> Self {
-        let (cpu_before, started) = (cell.cgroup.cpu_time().unwrap_or_default(), now());
-        let mut running =
-            Self { job, limits, started, cpu_before, phase: Phase::Busy, violation: None, due: None };
-        match cell.spec.features.session {
-            true => running.rest(),
-            false => running.schedule(started, Duration::ZERO),
-        }
-        running
-    }
-
-    fn rest(&mut self) {
-        (self.phase, self.due) = (Phase::Resting, Some(now() + FREEZE_AFTER));
-    }
-
-    /// Stops the job if it is past a limit. Returns false if it was stopped long ago and has not reported.
-    pub fn check(&mut self, cell: &mut Cell) -> bool {
-        match self.phase {
-            Phase::Stopped(_) => return false,
-            Phase::Interrupted { cause, again: false } => self.signal(cell, cause, true),
-            Phase::Interrupted { cause, again: true } => self.stop(cell, cause),
-            Phase::Resting | Phase::Frozen => self.freeze(cell),
-            Phase::Busy => self.check_limits(cell),
-        }
-        true
-    }
-
-    fn check_limits(&mut self, cell: &Cell) {
+    pub fn new(job: u64, limits: Limits, stretch: u32, cell: &Cell) -> Result<Self> {
         let now = now();
-        let cpu = self.limits.cpu_ms.and_then(|_| self.cpu_time(cell)).unwrap_or_default();
-        if cell.cgroup.ran_out_of_memory() {
-            self.stop(cell, Status::MemoryLimit);
-        } else if self.limits.cpu_ms.is_some_and(|limit| cpu >= Duration::from_millis(limit)) {
-            self.interrupt(cell, Status::CpuLimit);
-        } else if now >= self.deadline() {
-            self.interrupt(cell, Status::Timeout);
-        } else {
-            self.schedule(now, cpu);
-        }
+        let meter = Meter::start(&cell.cgroup, &limits, now)?;
+        let timer = Timer::new(limits, stretch, cell.spec.features.session, now);
+        Ok(Self { job, limits, timer, meter, violation: None })
+    }
+
+    /// When [`Self::on_due`] should next be called.
+    pub fn due(&self) -> Option<Duration> {
+        self.timer.due()
+    }
+
+    pub fn on_due(&mut self, cell: &mut Cell) -> Result<()> {
+        let now = now();
+        // A job is timed out only on a fresh measure of its wait for a core.
+        let max_age = if now >= self.timer.deadline() { Duration::ZERO } else { SAMPLE_INTERVAL };
+        let used = self.meter.read(&cell.cgroup, now, max_age)?;
+        let action = self.timer.on_due(now, &used);
+        self.perform(action, cell)
     }
 
     /// Ends a session's run and tries to keep its state. Any other job is stopped.
-    pub fn interrupt(&mut self, cell: &Cell, cause: Status) {
-        if !cell.spec.features.session {
-            self.stop(cell, cause);
-        } else if self.phase == Phase::Busy {
-            self.signal(cell, cause, false);
-        }
+    pub fn interrupt(&mut self, cell: &mut Cell, cause: Status) -> Result<()> {
+        let action = self.timer.interrupt(now(), cause);
+        self.perform(action, cell)
     }
 
-    fn signal(&mut self, cell: &Cell, cause: Status, again: bool) {
-        (self.phase, self.due) = (Phase::Interrupted { cause, again }, Some(now() + INTERRUPT_GRACE));
-        order(cell, &Order::Interrupt);
-    }
-
-    /// The first cause stands.
     pub fn stop(&mut self, cell: &Cell, cause: Status) {
-        let cause = match self.phase {
-            Phase::Stopped(_) => return,
-            Phase::Interrupted { cause: earlier, .. } => earlier,
-            _ => cause,
-        };
-        (self.phase, self.due) = (Phase::Stopped(cause), Some(now() + STOP_GRACE));
-        order(cell, &Order::Stop);
-        cell.cgroup.unthrottle();
+        if self.timer.stop(now(), cause) == Action::Stop {
+            stop(cell);
+        }
     }
 
     pub fn stop_for_violation(&mut self, cell: &Cell, what: String) {
@@ -116,96 +63,110 @@ impl Running {
         self.stop(cell, Status::PolicyViolation);
     }
 
-    /// By signal, which unlike a v1 freezer leaves the processes killable if the supervisor dies. One that has
-    /// arranged to be woken gets 1% of a core, charged to its next run.
-    fn freeze(&mut self, cell: &mut Cell) {
-        (self.phase, self.due) = (Phase::Frozen, None);
-        order(cell, &Order::Freeze);
-        if cell.cgroup.limit(&Limits { cpu_percent: 1, ..self.limits }).is_err() {
-            self.stop(cell, Status::Cancelled);
-        }
-    }
-
     /// Starts a session's next run.
-    pub fn begin(&mut self, cell: &mut Cell, timeout_ms: u64, cpu_ms: Option<u64>) -> Result<()> {
-        match self.phase {
-            Phase::Resting => {}
-            Phase::Frozen => {
-                cell.cgroup.limit(&self.limits)?;
-                order(cell, &Order::Thaw);
-            }
-            _ => return Ok(()),
+    pub fn begin_run(&mut self, cell: &mut Cell, mut limits: Limits) -> Result<()> {
+        if !self.timer.is_between_runs() {
+            return Ok(());
         }
-        (self.phase, self.started, self.limits) =
-            (Phase::Busy, now(), Limits { timeout_ms, cpu_ms, ..self.limits });
-        self.schedule(self.started, Duration::ZERO);
-        Ok(())
+        if limits.memory_mb < cell.spec.limits.memory_mb {
+            let held_mb = cell.cgroup.memory_held_bytes()?.unwrap_or(0).div_ceil(MIB);
+            limits.memory_mb = limits.memory_mb.max(held_mb + LEAST_HEADROOM_MB);
+        }
+        limits.memory_mb = limits.memory_mb.min(cell.spec.limits.memory_mb);
+        cell.cgroup.limit(&limits)?;
+        let now = now();
+        self.limits = limits;
+        self.meter.begin_run(&cell.cgroup, &limits, now)?;
+        let action = self.timer.begin_run(now, limits);
+        self.perform(action, cell)
     }
 
     /// Ends a session's run. `None` if the session is being killed, which will be reported instead.
-    pub fn finish(
-        &mut self,
-        cell: &Cell,
-        files_truncated: bool,
-        heard: impl FnOnce() -> Heard,
-    ) -> Option<Outcome> {
-        if cell.cgroup.ran_out_of_memory() {
+    pub fn end_run(&mut self, cell: &Cell, ended: Duration, disk: DiskUsage) -> Result<Option<Outcome>> {
+        let used = self.meter.read(&cell.cgroup, now(), Duration::ZERO)?;
+        if used.out_of_memory {
             self.stop(cell, Status::MemoryLimit);
         }
-        let cause = match self.phase {
-            Phase::Stopped(_) => return None,
-            Phase::Interrupted { cause, .. } => Some(cause),
-            _ => None,
-        };
-        let outcome = Outcome { cause, denied: heard().denied, files_truncated, ..self.usage(cell, now()) };
-        self.cpu_before += outcome.cpu.unwrap_or_default();
-        self.rest();
-        Some(outcome)
+        let cause = self.timer.cause(ended, &used, false);
+        if !self.timer.end_run(now()) {
+            return Ok(None);
+        }
+        self.meter.end_run(&used);
+        Ok(Some(Outcome {
+            cause,
+            disk,
+            ran_out_of_processes: self.meter.ran_out_of_processes(&cell.cgroup)?,
+            memory_held_bytes: cell.cgroup.memory_held_bytes()?,
+            ..self.describe(cell, ended, &used)
+        }))
     }
 
-    /// What it has used up to the time `at`.
-    pub fn usage(&self, cell: &Cell, at: Duration) -> Outcome {
-        let (wall, cpu) = (at.saturating_sub(self.started), self.cpu_time(cell));
-        Outcome { wall, cpu, memory_peak_bytes: cell.cgroup.memory_peak_bytes(), ..Outcome::default() }
+    pub fn usage_so_far(&mut self, cell: &Cell) -> Result<Outcome> {
+        let now = now();
+        let used = self.meter.read(&cell.cgroup, now, SAMPLE_INTERVAL)?;
+        Ok(self.describe(cell, now, &used))
     }
 
-    pub fn outcome(self, cell: &Cell, ending: Ending, heard: Heard) -> Outcome {
-        let Heard { denied, calls_made } = heard;
-        let cause = match self.phase {
-            _ if self.violation.is_some() => Some(Status::PolicyViolation),
-            _ if cell.cgroup.ran_out_of_memory() => Some(Status::MemoryLimit),
-            // A job that ended by itself just as it was being stopped keeps its own ending.
-            Phase::Stopped(cause) if ending.stopped => Some(cause),
-            Phase::Interrupted { cause, .. } => Some(cause),
-            _ => None,
+    pub fn outcome(&mut self, cell: &Cell, ending: Ending, heard: Heard) -> Result<Outcome> {
+        let used = self.meter.read_final(&cell.cgroup, ending.at, ending.main_thread)?;
+        let cause = match self.violation {
+            Some(_) => Some(Status::PolicyViolation),
+            None => self.timer.cause(ending.at, &used, ending.stopped),
         };
-        Outcome {
+        let failed = cause.is_some() || ending.exit != Exit::Code(0);
+        Ok(Outcome {
             exit: Some(ending.exit),
             cause,
-            ran_out_of_processes: ending.exit != Exit::Code(0) && cell.cgroup.ran_out_of_processes(),
+            ran_out_of_processes: failed && self.meter.ran_out_of_processes(&cell.cgroup)?,
+            disk: ending.disk,
             violation: self.violation.clone(),
-            denied,
-            calls_made,
+            denied: heard.denied,
+            calls_made: heard.calls_made,
             files_truncated: ending.files_truncated,
-            ..self.usage(cell, ending.at)
+            ..self.describe(cell, ending.at, &used)
+        })
+    }
+
+    fn describe(&self, cell: &Cell, at: Duration, used: &Used) -> Outcome {
+        Outcome {
+            wall: at.saturating_sub(self.timer.started()),
+            cpu: used.cpu,
+            cpu_wait: used.cpu_wait,
+            starved: self.timer.was_starved(at, used),
+            memory_peak_bytes: cell.cgroup.memory_peak_bytes(),
+            ..Outcome::default()
         }
     }
 
-    fn deadline(&self) -> Duration {
-        self.started + Duration::from_millis(self.limits.timeout_ms)
+    fn perform(&self, action: Action, cell: &mut Cell) -> Result<()> {
+        match action {
+            Action::Nothing => {}
+            Action::Interrupt => order(cell, &Order::Interrupt),
+            Action::Stop => stop(cell),
+            Action::Freeze => self.freeze(cell)?,
+            Action::Thaw => order(cell, &Order::Thaw),
+            Action::GiveUp => bail!("the cell stopped answering"),
+        }
+        Ok(())
     }
 
-    fn cpu_time(&self, cell: &Cell) -> Option<Duration> {
-        Some(cell.cgroup.cpu_time()?.saturating_sub(self.cpu_before))
+    /// Freezes with SIGSTOP, which unlike the v1 freezer leaves the processes killable if the supervisor dies.
+    /// A process that has arranged for a SIGCONT gets 1% of a core, charged to its next run, and next to no
+    /// more memory.
+    fn freeze(&self, cell: &mut Cell) -> Result<()> {
+        order(cell, &Order::Freeze);
+        let mut frozen = Limits { cpu_percent: 1, ..self.limits };
+        cell.cgroup.limit(&frozen)?;
+        if let Some(bytes) = cell.cgroup.memory_used_bytes()? {
+            frozen.memory_mb = frozen.memory_mb.min(bytes.div_ceil(MIB) + FROZEN_HEADROOM_MB);
+        }
+        cell.cgroup.limit(&frozen)
     }
+}
 
-    fn schedule(&mut self, now: Duration, cpu: Duration) {
-        // No sooner than this can the job use up its CPU time.
-        let cpu_lasts = self.limits.cpu_ms.map_or(WATCH_INTERVAL, |limit| {
-            Duration::from_millis(limit).saturating_sub(cpu) / self.limits.cores() as u32
-        });
-        self.due = Some(self.deadline().min(now + cpu_lasts.clamp(SHORTEST_INTERVAL, WATCH_INTERVAL)));
-    }
+fn stop(cell: &Cell) {
+    order(cell, &Order::Stop);
+    cell.cgroup.unthrottle();
 }
 
 fn order(cell: &Cell, order: &Order) {

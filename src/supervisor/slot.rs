@@ -3,7 +3,7 @@
 use super::protocol::{Event, Outcome, Step};
 use super::refusals::Refusals;
 use super::running::Running;
-use crate::cell::{Cell, Launch, Order, Report, Site, Spec, now};
+use crate::cell::{Cell, Failure, FailureKind, Launch, Order, Report, Site, Spec, now};
 use crate::job::{Isolation, Limits, Start, Status};
 use crate::sys::channel::{Channel, exactly};
 use crate::sys::process::pidfd_kill;
@@ -57,6 +57,8 @@ pub struct Assignment {
     /// The cell that it gets in a cold start, with its own limits.
     pub cold: Spec,
     pub start: Start,
+    /// See `queue.timeout_stretch`.
+    pub stretch: u32,
     pub archives: [OwnedFd; 2],
 }
 
@@ -110,7 +112,7 @@ impl Slot {
     pub fn due(&self) -> Option<Duration> {
         match &self.stage {
             Stage::Building { due, .. } => Some(*due),
-            Stage::Running(running) => running.due,
+            Stage::Running(running) => running.due(),
             _ => None,
         }
     }
@@ -135,15 +137,15 @@ impl Slot {
         }
         if let Err(error) = self.start(&assignment, around) {
             self.stage = Stage::Building { due: now(), waiting: Some(assignment) };
-            self.fail(format!("{error:#}"), around);
+            self.fail(error, around);
         }
     }
 
     fn start(&mut self, assignment: &Assignment, around: &mut Surroundings) -> Result<()> {
-        let Assignment { job, cold: Spec { limits, .. }, start, ref archives } = *assignment;
+        let Assignment { job, cold: Spec { limits, .. }, start, stretch, ref archives } = *assignment;
         let Stage::Ready { streams } = &mut self.stage else { bail!("the cell is not ready") };
         self.cell.cgroup.limit(&limits)?;
-        let running = Running::new(job, limits, &self.cell);
+        let running = Running::new(job, limits, stretch, &self.cell)?;
         self.cell
             .channel
             .try_send(&Order::Start, &archives.each_ref().map(AsFd::as_fd))
@@ -178,43 +180,36 @@ impl Slot {
                 .context("the cell died")
         };
         let done = match step {
-            Step::Measure => {
-                around.events.push((
-                    Event::Measured { job: running.job, outcome: running.usage(cell, now()) },
-                    vec![],
-                ));
-                Ok(())
-            }
+            Step::Measure => running
+                .usage_so_far(cell)
+                .map(|outcome| around.events.push((Event::Measured { job: running.job, outcome }, vec![]))),
             _ if !cell.spec.features.session => Err(anyhow::anyhow!("the job is no session")),
-            Step::Begin { timeout_ms, cpu_ms } => {
-                let limits = Limits { timeout_ms, cpu_ms, ..cell.spec.limits }.clamped(ceilings);
-                running.begin(cell, limits.timeout_ms, limits.cpu_ms)
+            Step::Begin { timeout_ms, cpu_ms, memory_mb } => {
+                let run = Limits { timeout_ms, cpu_ms, ..cell.spec.limits }.clamped(ceilings);
+                let limits =
+                    Limits { timeout_ms: run.timeout_ms, cpu_ms: run.cpu_ms, memory_mb, ..cell.spec.limits };
+                running.begin_run(cell, limits)
             }
-            Step::Interrupt => {
-                running.interrupt(cell, Status::Cancelled);
-                Ok(())
-            }
+            Step::Interrupt => running.interrupt(cell, Status::Cancelled),
             Step::Finish => pass_on(cell, Order::Collect),
             Step::File(operation) => pass_on(cell, Order::File(operation)),
         };
-        done.unwrap_or_else(|error| self.fail(format!("{error:#}"), around));
+        done.unwrap_or_else(|error| self.fail(error, around));
     }
 
     pub fn on_due(&mut self, around: &mut Surroundings) {
-        let answers = match &mut self.stage {
-            Stage::Running(running) => running.check(&mut self.cell),
-            _ => false,
+        let checked = match &mut self.stage {
+            Stage::Running(running) => running.on_due(&mut self.cell),
+            _ => Err(anyhow::anyhow!("the cell stopped answering")),
         };
-        if !answers {
-            self.fail("the cell stopped answering".to_owned(), around);
+        if let Err(error) = checked {
+            self.fail(error, around);
         }
     }
 
     pub fn on_ready(&mut self, source: Source, flags: EpollFlags, around: &mut Surroundings) {
         match source {
-            Source::Channel => {
-                self.read_report(around).unwrap_or_else(|error| self.fail(format!("{error:#}"), around))
-            }
+            Source::Channel => self.read_report(around).unwrap_or_else(|error| self.fail(error, around)),
             Source::Listener if flags.contains(EpollFlags::EPOLLIN) => self.answer_refusal(),
             Source::Listener => self.refusals.iter().for_each(|refusals| forget(around.epoll, refusals)),
             Source::Pidfd => {
@@ -260,29 +255,26 @@ impl Slot {
                 self.stage = Stage::Ready { streams };
                 waiting.into_iter().for_each(|assignment| self.assign(assignment, around));
             }
-            (Report::Ended(_), Stage::Running(_))
-                if self.cell.cgroup.ran_out_of_memory() && !self.cell.cgroup.reached_memory_limit() =>
-            {
-                bail!("the host ran out of memory, and the kernel killed the job below its own limit")
-            }
-            (Report::Ended(ending), Stage::Running(_)) => {
-                if let Stage::Running(running) = std::mem::replace(&mut self.stage, Stage::Dying) {
-                    let heard = self.refusals.as_mut().map(Refusals::take);
-                    let (job, outcome) =
-                        (running.job, running.outcome(&self.cell, ending, heard.unwrap_or_default()));
-                    around.events.push((Event::Ended { job, outcome }, vec![]));
+            (Report::Ended(ending), Stage::Running(running)) => {
+                let heard = self.refusals.as_mut().map(Refusals::take).unwrap_or_default();
+                let outcome = running.outcome(&self.cell, ending, heard)?;
+                if outcome.cause == Some(Status::MemoryLimit) && !self.cell.cgroup.reached_memory_limit()? {
+                    let why = "the host ran out of memory, and the kernel killed the job below its own limit";
+                    bail!(Failure::new(FailureKind::HostOutOfMemory, why));
                 }
+                around.events.push((Event::Ended { job: running.job, outcome }, vec![]));
+                self.stage = Stage::Dying;
                 self.kill(around.epoll);
             }
-            (Report::Collected { complete }, Stage::Running(running)) => {
-                let heard = || self.refusals.as_mut().map(Refusals::take).unwrap_or_default();
-                let outcome = running.finish(&self.cell, !complete, heard);
-                around
-                    .events
-                    .extend(outcome.map(|outcome| (Event::Finished { job: running.job, outcome }, vec![])));
+            (Report::Collected { complete, at, disk }, Stage::Running(running)) => {
+                if let Some(mut outcome) = running.end_run(&self.cell, at, disk)? {
+                    outcome.files_truncated = !complete;
+                    outcome.denied = self.refusals.as_mut().map(Refusals::take).unwrap_or_default().denied;
+                    around.events.push((Event::Finished { job: running.job, outcome }, vec![]));
+                }
             }
-            (Report::File { errno }, Stage::Running(running)) => {
-                around.events.push((Event::File { job: running.job, errno }, fds))
+            (Report::File { errno, disk }, Stage::Running(running)) => {
+                around.events.push((Event::File { job: running.job, errno, disk }, fds))
             }
             (_, Stage::Dying | Stage::Dead) => {}
             (Report::Failed(error), _) => bail!(error),
@@ -312,20 +304,26 @@ impl Slot {
         }
     }
 
-    fn fail(&mut self, fault: String, around: &mut Surroundings) {
+    fn fail(&mut self, error: anyhow::Error, around: &mut Surroundings) {
+        let mut failure = Failure::from(error);
+        // A shortage means that the job may be sent again, which is not so once it has started.
+        if failure.kind == FailureKind::Shortage && matches!(self.stage, Stage::Running(_)) {
+            failure.kind = FailureKind::Fault;
+        }
         if let Stage::Building { waiting, .. } = &mut self.stage {
             around.returned = waiting.take_if(|assignment| assignment.start == Start::Warm);
         }
         let cgroup = &self.cell.cgroup;
+        let over_own_limit = || anyhow::Ok(cgroup.ran_out_of_memory()? && cgroup.reached_memory_limit()?);
         match self.job() {
             // A limit too low for even the launcher is the job's doing.
-            Some(job) if cgroup.ran_out_of_memory() && cgroup.reached_memory_limit() => {
+            Some(job) if over_own_limit().unwrap_or(false) => {
                 let outcome = Outcome { cause: Some(Status::MemoryLimit), ..Outcome::default() };
                 around.events.push((Event::Ended { job, outcome }, vec![]));
             }
-            Some(job) => around.events.push((Event::Failed { job, fault }, vec![])),
+            Some(job) => around.events.push((Event::Failed { job, failure }, vec![])),
             None if !self.has_ended() => {
-                tracing::warn!("a cell failed: {fault}")
+                tracing::warn!("a cell failed: {failure}")
             }
             None => {}
         }

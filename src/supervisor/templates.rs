@@ -1,7 +1,7 @@
 //! Starts templates on first use, replaces them now and then, and ends those that nobody needs.
 
 use super::protocol::Event;
-use crate::cell::{Site, Template, TemplateCommand, archive, now};
+use crate::cell::{Failure, FailureKind, Site, Template, TemplateCommand, archive, now};
 use crate::runtime::{Preloads, Runtime, Warm};
 use crate::sys::channel::Channel;
 use anyhow::Result;
@@ -46,7 +46,9 @@ struct Entry {
     forks: u32,
 }
 
-struct Failure {
+/// A template failed to start, and is not tried again for a while.
+struct Backoff {
+    failure: Failure,
     until: Duration,
     pause: Duration,
 }
@@ -55,7 +57,7 @@ struct Failure {
 pub struct Templates {
     /// By epoll token.
     entries: HashMap<u64, Entry>,
-    failed: HashMap<Lineage, Failure>,
+    failed: HashMap<Lineage, Backoff>,
     reaped: Vec<Template>,
 }
 
@@ -68,8 +70,21 @@ impl Templates {
         self.entries.values().filter(|entry| entry.state == State::Ready).map(|entry| &entry.lineage)
     }
 
-    pub fn is_starting(&self, lineage: &Lineage) -> bool {
-        self.entries.values().any(|entry| entry.state == State::Starting && entry.lineage == *lineage)
+    /// Why the lineage has no template, unless another try is under way.
+    pub fn failure(&self, lineage: &Lineage) -> Option<&Failure> {
+        let backoff = self.failed.get(lineage)?;
+        if now() < backoff.until { Some(&backoff.failure) } else { None }
+    }
+
+    /// If there is no room for the lineage's template, ends the one that has gone unused for longest.
+    pub fn make_room_for(&mut self, lineage: &Lineage) {
+        let is_coming = |entry: &Entry| entry.lineage == *lineage || entry.state == State::Ending;
+        if self.entries.len() < MOST_TEMPLATES || self.entries.values().any(is_coming) {
+            return;
+        }
+        let ready = self.entries.iter().filter(|(_, entry)| entry.state == State::Ready);
+        let oldest = ready.min_by_key(|(_, entry)| entry.used).map(|(token, _)| *token);
+        self.end(|token, _| Some(token) == oldest);
     }
 
     /// Where a cell asks for a fork, if a template is ready.
@@ -171,17 +186,33 @@ impl Templates {
         self.reaped.retain(|template| !template.clear());
     }
 
-    /// When to try that again: a fork is no child of this process, so nothing tells of its leaving.
+    /// When [`Self::clear_reaped`] or [`Self::end_overdue`] next has work. A fork is no child of this process,
+    /// so nothing tells of its leaving, and the first has to be tried again and again.
     pub fn due(&self) -> Option<Duration> {
-        (!self.reaped.is_empty()).then(|| now() + CLEAR_AGAIN)
+        let starting = self.entries.values().filter(|entry| entry.state == State::Starting);
+        let clear_again = if self.reaped.is_empty() { None } else { Some(now() + CLEAR_AGAIN) };
+        starting.map(|entry| entry.born + START_TIMEOUT).chain(clear_again).min()
     }
 
-    /// Ends those that hang or that no pool `needs`, then idle ones, oldest first, until the rest fit `budget`.
-    pub fn trim(&mut self, needs: impl Fn(&Lineage) -> bool, idle_since: Duration, mut budget: u64) {
+    /// Ends those that have taken too long to start.
+    pub fn end_overdue(&mut self) {
         let now = now();
-        self.end(|_, entry| {
-            !needs(&entry.lineage) || (entry.state == State::Starting && now > entry.born + START_TIMEOUT)
-        });
+        let is_overdue = |entry: &Entry| entry.state == State::Starting && now >= entry.born + START_TIMEOUT;
+        let overdue: Vec<_> = self
+            .entries
+            .values()
+            .filter(|entry| is_overdue(entry))
+            .map(|entry| entry.lineage.clone())
+            .collect();
+        self.end(|_, entry| is_overdue(entry));
+        for lineage in overdue {
+            self.give_up(lineage, anyhow::anyhow!("it did not start in {} s", START_TIMEOUT.as_secs()));
+        }
+    }
+
+    /// Ends those that no pool `needs`, then idle ones, oldest first, until the rest fit `budget`.
+    pub fn trim(&mut self, needs: impl Fn(&Lineage) -> bool, idle_since: Duration, mut budget: u64) {
+        self.end(|_, entry| !needs(&entry.lineage) && entry.used <= idle_since);
         let mut ready: Vec<_> =
             self.entries.iter().filter(|(_, entry)| entry.state == State::Ready).collect();
         // Those with no preloads are small, and serve most jobs.
@@ -213,6 +244,10 @@ impl Templates {
     fn give_up(&mut self, lineage: Lineage, error: anyhow::Error) {
         tracing::warn!("a {} template cannot be used, so its jobs start cold: {error:#}", lineage.runtime);
         let pause = self.failed.get(&lineage).map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last.pause));
-        self.failed.insert(lineage, Failure { until: now() + pause, pause });
+        let mut failure = Failure::from(error);
+        if failure.kind == FailureKind::Fault {
+            failure.kind = FailureKind::NoTemplate;
+        }
+        self.failed.insert(lineage, Backoff { failure, until: now() + pause, pause });
     }
 }

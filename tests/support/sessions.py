@@ -11,6 +11,16 @@ class Session:
 
     def __init__(self, client, language="python", **fields):
         reply = client.post("/v1/sessions", {"language": language, **fields})
+        self._adopt(client, reply)
+
+    @classmethod
+    def opened(cls, client, reply):
+        """The session that `reply` announced."""
+        session = cls.__new__(cls)
+        session._adopt(client, reply)
+        return session
+
+    def _adopt(self, client, reply):
         assert reply.status == 201, reply.body
         self.client = client
         self.path = f"/v1/sessions/{reply.json()['id']}"

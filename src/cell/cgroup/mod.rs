@@ -2,6 +2,7 @@
 
 mod locate;
 mod tree;
+mod usage;
 
 pub use tree::Tree;
 
@@ -12,7 +13,6 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 /// The kernel's default period for CPU quotas.
 const PERIOD_US: u64 = 100_000;
@@ -138,43 +138,6 @@ impl Cgroup {
         let _ = self.limit_cpu(-1);
     }
 
-    pub fn cpu_time(&self) -> Option<Duration> {
-        match self.folders.v2 {
-            true => read(&self.folders.usage, "cpu.stat", "usage_usec ").map(Duration::from_micros),
-            false => read(&self.folders.usage, "cpuacct.usage", "").map(Duration::from_nanos),
-        }
-    }
-
-    pub fn memory_peak_bytes(&self) -> Option<u64> {
-        read(
-            &self.folders.memory,
-            if self.folders.v2 { "memory.peak" } else { "memory.max_usage_in_bytes" },
-            "",
-        )
-    }
-
-    /// Whether the kernel killed a process here for want of memory.
-    pub fn ran_out_of_memory(&self) -> bool {
-        let file = if self.folders.v2 { "memory.events" } else { "memory.oom_control" };
-        read(&self.folders.memory, file, "oom_kill ").is_some_and(|kills| kills > 0)
-    }
-
-    /// Whether that was for its own limit, not the host's or the daemon's.
-    pub fn reached_memory_limit(&self) -> bool {
-        if self.folders.v2 {
-            return read(&self.folders.memory, "memory.events", "oom ").is_some_and(|times| times > 0);
-        }
-        // The charge that failed may have been a huge page.
-        self.memory_peak_bytes()
-            .zip(self.applied)
-            .is_some_and(|(peak, limits)| peak + 4 * MIB >= limits.memory_mb * MIB)
-    }
-
-    /// Whether the kernel refused a new process or thread here.
-    pub fn ran_out_of_processes(&self) -> bool {
-        read(&self.folders.pids, "pids.events", "max ").is_some_and(|refusals| refusals > 0)
-    }
-
     /// Removes it unless a process is still in it, and says whether none is.
     pub fn remove_if_empty(&self) -> bool {
         let is_busy = |error: io::Error| error.kind() == io::ErrorKind::ResourceBusy;
@@ -193,10 +156,4 @@ impl Drop for Cgroup {
             }
         }
     }
-}
-
-/// The number that follows `key` at the start of a line.
-fn read(folder: &Option<PathBuf>, file: &str, key: &str) -> Option<u64> {
-    let text = crate::sys::text::read(folder.as_ref()?.join(file)).ok()?;
-    text.lines().find_map(|line| line.strip_prefix(key)?.parse().ok())
 }

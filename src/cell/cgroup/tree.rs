@@ -72,7 +72,7 @@ impl Tree {
     pub fn memory_limit_bytes(&self) -> u64 {
         let file = if self.folders.v2 { "memory.max" } else { "memory.limit_in_bytes" };
         let groups = self.folders.memory.iter().flat_map(|folder| folder.ancestors());
-        groups.filter_map(|group| super::read(&Some(group.to_owned()), file, "")).min().unwrap_or(u64::MAX)
+        groups.filter_map(|group| super::usage::read(group, file, "").ok()).min().unwrap_or(u64::MAX)
     }
 
     pub fn is_v2(&self) -> bool {

@@ -5,7 +5,7 @@ use super::{Open, gone};
 use crate::cell::FileOperation;
 use crate::gateway::app::App;
 use crate::gateway::body::next_chunk;
-use crate::job::{MIB, Problem, WorkPath};
+use crate::job::{Limits, MIB, Problem, WorkPath};
 use axum::body::{Body, HttpBody};
 use std::fs::File;
 use std::io::{ErrorKind, Write};
@@ -42,12 +42,11 @@ impl App {
         body: Body,
     ) -> Result<(), Problem> {
         // One cell throughout: its successor would hold only a part of the upload.
-        let session = cell.live(&self.runner).await?;
-        let file = opened(session.file(FileOperation::BeginUpload, path).await?)?;
-        let copied = open.closing.run_until_cancelled(copy(body, file, open.job.limits.disk_mb)).await;
+        let file = opened(self.perform(cell, FileOperation::BeginUpload, path).await?)?;
+        let copied = open.closing.run_until_cancelled(self.copy(body, file, cell, &open.job.limits)).await;
         let mut outcome = copied.unwrap_or_else(|| Err(gone(&open.id)));
         if outcome.is_ok() {
-            outcome = session.file(FileOperation::FinishUpload, path).await.map(drop);
+            outcome = cell.current()?.file(FileOperation::FinishUpload, path).await.map(drop);
         }
         if outcome.is_err() {
             let _ = self.perform(cell, FileOperation::AbandonUpload, path).await;
@@ -75,7 +74,48 @@ impl App {
         operation: FileOperation,
         path: &WorkPath,
     ) -> Result<Option<File>, Problem> {
-        cell.live(&self.runner).await?.file(operation, path).await
+        cell.live(&self.runner, self.session_capacity()).await?.file(operation, path).await
+    }
+
+    /// The folder is in memory, so a write does not block, and every byte is charged before it is written.
+    async fn copy(
+        &self,
+        mut body: Body,
+        mut file: File,
+        cell: &mut Held,
+        limits: &Limits,
+    ) -> Result<(), Problem> {
+        let announced = body.size_hint().lower();
+        if announced > limits.disk_mb * MIB {
+            return Err(does_not_fit("disk_mb", limits.disk_mb));
+        }
+        self.charge_upload(cell, announced, limits).await?;
+        let mut written = 0;
+        while let Some(chunk) = next_chunk(&mut body).await? {
+            let charged = announced.max(written);
+            written += chunk.len() as u64;
+            if written > charged {
+                self.charge_upload(cell, written - charged, limits).await?;
+            }
+            match file.write_all(&chunk) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::StorageFull => {
+                    return Err(does_not_fit("disk_mb", limits.disk_mb));
+                }
+                Err(error) => return Err(Problem::fault(error)),
+            }
+        }
+        cell.current()?.add_uploaded(written);
+        Ok(())
+    }
+
+    async fn charge_upload(&self, cell: &mut Held, bytes: u64, limits: &Limits) -> Result<(), Problem> {
+        let account = cell.account()?;
+        if account.held_bytes() + bytes > limits.memory_mb * MIB {
+            return Err(does_not_fit("memory_mb", limits.memory_mb));
+        }
+        account.grow(self.session_capacity(), bytes).await?;
+        self.stack.queue.check_host_memory()
     }
 }
 
@@ -83,18 +123,6 @@ fn opened(file: Option<File>) -> Result<File, Problem> {
     file.ok_or_else(|| Problem::fault("the cell opened no file"))
 }
 
-/// The folder is in memory, so a write does not block.
-async fn copy(mut body: Body, mut file: File, disk_mb: u64) -> Result<(), Problem> {
-    let full = || {
-        Problem::too_large("body", format_args!("does not fit the session's limits.disk_mb of {disk_mb} MiB"))
-    };
-    if body.size_hint().lower() > disk_mb * MIB {
-        return Err(full());
-    }
-    while let Some(chunk) = next_chunk(&mut body).await? {
-        file.write_all(&chunk).map_err(|error| {
-            if error.kind() == ErrorKind::StorageFull { full() } else { Problem::fault(error) }
-        })?;
-    }
-    Ok(())
+fn does_not_fit(limit: &str, mb: u64) -> Problem {
+    Problem::too_large("body", format_args!("does not fit the session's limits.{limit} of {mb} MiB"))
 }

@@ -1,5 +1,6 @@
 //! The sessions that this daemon has open: how they begin, are found, and end.
 
+mod budget;
 mod cell;
 mod files;
 mod named;
@@ -10,9 +11,10 @@ pub use run::SessionCode;
 
 use super::app::App;
 use crate::audit::Event;
-use crate::job::{Code, FileRequest, Job, LimitChoices, NetworkChoice, Problem, RunRequest, quoted};
+use crate::job::{Code, FileRequest, Job, LimitChoices, MIB, NetworkChoice, Problem, RunRequest, quoted};
 use crate::layers::{Caller, Submission};
 use crate::store::{Charge, Micros, Record, Reservation};
+use budget::{Budget, Capacity};
 use cell::Cell;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -39,7 +41,10 @@ pub struct SessionRequest {
 }
 
 #[derive(Default)]
-pub struct Sessions(Mutex<HashMap<String, Arc<Open>>>);
+pub struct Sessions {
+    open: Mutex<HashMap<String, Arc<Open>>>,
+    budget: Arc<Budget>,
+}
 
 pub struct Open {
     pub id: String,
@@ -74,11 +79,17 @@ fn gone(id: &str) -> Problem {
 
 impl Sessions {
     fn all(&self) -> MutexGuard<'_, HashMap<String, Arc<Open>>> {
-        self.0.lock().expect("no holder panics")
+        self.open.lock().expect("no holder panics")
     }
 
     pub fn count(&self, tenant: &str) -> usize {
         self.all().values().filter(|open| open.tenant == tenant).count()
+    }
+
+    /// Gives, each time that it is called, the memory that sessions hold.
+    pub fn memory_gauge(&self) -> impl Fn() -> u64 + use<> {
+        let budget = self.budget.clone();
+        move || budget.held_bytes()
     }
 }
 
@@ -96,8 +107,10 @@ impl App {
         self.runner.check_session(&mut job)?;
         self.stack.admit(&caller, CATEGORY).await?;
         let reservation = self.count_session(&caller).await?;
-        let mut cell = Cell::new(job.clone(), control.gate);
-        cell.live(&self.runner).await?;
+        let capacity = self.session_capacity();
+        let account = self.sessions.budget.open_account(capacity, caller.tenant.name())?;
+        let mut cell = Cell::new(job.clone(), control.gate, account);
+        cell.live(&self.runner, capacity).await?;
         let open = Arc::new(Open {
             id: id.unwrap_or(control.id),
             job: Job { files: Vec::new(), ..job },
@@ -124,6 +137,17 @@ impl App {
         self.record_session(&open, "opened");
         tokio::spawn(self.clone().expire(open.clone()));
         Ok(open)
+    }
+
+    fn session_capacity(&self) -> Capacity {
+        let (config, host) = (self.live().config.clone(), self.runner.settings());
+        // Twice the jobs that may run, since a job's cell lasts a moment longer than the job.
+        let cells_for_jobs = 2 * (config.queue.running + config.queue.reserve);
+        Capacity {
+            bytes: config.sessions.memory_mb.unwrap_or(host.memory_mb / 2) * MIB,
+            cells: host.most_cells - cells_for_jobs.min(host.most_cells / 2),
+            shared: config.tenants.len() > 1,
+        }
     }
 
     async fn count_session(&self, caller: &Caller) -> Result<Reservation, Problem> {

@@ -1,9 +1,9 @@
 //! A run in a session, as a submission like any other.
 
-use super::Open;
 use super::cell::Held;
+use super::{Open, gone};
 use crate::gateway::app::App;
-use crate::job::{Job, LimitChoices, Limits, Problem};
+use crate::job::{Job, LimitChoices, Limits, Problem, name_of};
 use crate::layers::{Caller, Outcome, Submission, Venue};
 use crate::runner::{Control, Runner};
 use schemars::JsonSchema;
@@ -18,15 +18,20 @@ pub struct SessionCode {
     pub limits: Option<LimitChoices>,
 }
 
-struct InSession(Mutex<Held>);
+struct InSession {
+    id: String,
+    cell: Mutex<Held>,
+    /// The memory that the session may grow to.
+    granted: u64,
+}
 
 #[async_trait::async_trait]
 impl Venue for InSession {
     async fn run(&self, runner: &Runner, job: &Job, control: &Control) -> Outcome {
-        let mut cell = self.0.lock().await;
-        let session = cell.live(runner).await?;
+        let mut cell = self.cell.lock().await;
+        let session = cell.live_for_run(runner, self.granted).await?;
         control.watcher.iter().for_each(|watcher| watcher.began());
-        let mut result = session.run(&job.code, &job.limits, control).await?;
+        let mut result = session.run(&job.code, &job.limits, self.granted, control).await?;
         if let (true, Some(run)) = (std::mem::take(&mut cell.unreported_loss), &mut result.session) {
             run.state_lost = true;
             result.message.get_or_insert_with(|| {
@@ -35,6 +40,11 @@ impl Venue for InSession {
             });
         }
         if result.session.as_ref().is_some_and(|run| run.state_lost) {
+            tracing::warn!(
+                session = self.id,
+                status = name_of(&result.status),
+                "a session lost its interpreter"
+            );
             cell.salvage();
         }
         Ok(result)
@@ -74,7 +84,13 @@ impl App {
         self.gate(&caller, &job)?;
         let control = Control { cancel: open.closing.child_token(), ..self.control(&caller) };
         let mut submission = Submission::new(caller, job, None, control);
-        (submission.venue, submission.has_effects) = (Arc::new(InSession(open.hold().await?.into())), true);
+        let mut cell = open.hold().await?;
+        let asked = std::time::Instant::now();
+        let reserved = open.closing.run_until_cancelled(cell.reserve_for_run(self.session_capacity())).await;
+        let granted = reserved.ok_or_else(|| gone(&open.id))??;
+        submission.ledger().queued = asked.elapsed();
+        submission.venue = Arc::new(InSession { id: open.id.clone(), cell: cell.into(), granted });
+        submission.has_effects = true;
         Ok(submission)
     }
 }

@@ -1,7 +1,7 @@
 //! The one way that routes submit a job.
 
 use super::app::App;
-use crate::job::{Code, Job, Problem, RunRequest, Status, random_hex};
+use crate::job::{Code, DEFAULT_POLICY, Job, Problem, RunRequest, Status, random_hex};
 use crate::layers::{Caller, Outcome, Submission};
 use crate::runner::Control;
 use std::sync::Arc;
@@ -39,6 +39,11 @@ impl App {
                 || Problem::new(Code::Forbidden, format!("{field}: this tenant may use only {names:?}"));
             if names.iter().any(|name| matches(name)) { Ok(()) } else { Err(refusal()) }
         };
+        // Compilers run under the default policy, and options such as GCC's `-wrapper` start any program.
+        if !job.compiler_args.is_empty() {
+            let field = "compiler_args (which need the default policy)";
+            check(field, &caller.tenant.policies, &|name| name.eq_ignore_ascii_case(DEFAULT_POLICY))?;
+        }
         check("language", &caller.tenant.languages, &|name| {
             settings.runtimes.name_of(name) == Some(&job.language)
         })?;

@@ -12,7 +12,8 @@ pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
 pub use problem::{Code, Problem};
 pub use request::{
-    FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user, decode_base64,
+    DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user,
+    decode_base64,
 };
 pub use result::{
     Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,

@@ -17,7 +17,7 @@ const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
 /// Arguments and variables together: half of what the kernel allows a new program.
 const MAX_COMMAND_BYTES: usize = MIB as usize;
 const MAX_USER_BYTES: usize = 256;
-const DEFAULT_POLICY: &str = "default";
+pub const DEFAULT_POLICY: &str = "default";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a JSON object")]
@@ -26,6 +26,12 @@ pub struct RunRequest {
     pub code: String,
     pub stdin: Option<String>,
     pub args: Option<Vec<String>>,
+    /// More arguments for the compiler.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compiler_args: Option<Vec<String>>,
+    /// More arguments for the interpreter or the JVM, before the file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub runtime_args: Option<Vec<String>>,
     pub env: Option<BTreeMap<String, String>>,
     pub files: Option<Vec<FileRequest>>,
     pub limits: Option<LimitChoices>,
@@ -78,6 +84,8 @@ pub struct Job {
     pub code: Vec<u8>,
     pub stdin: Vec<u8>,
     pub args: Vec<String>,
+    pub compiler_args: Vec<String>,
+    pub runtime_args: Vec<String>,
     pub env: BTreeMap<String, String>,
     pub files: Vec<InputFile>,
     pub limits: Limits,
@@ -99,6 +107,8 @@ impl RunRequest {
             code: self.code.into_bytes(),
             stdin: self.stdin.unwrap_or_default().into_bytes(),
             args: self.args.unwrap_or_default(),
+            compiler_args: self.compiler_args.unwrap_or_default(),
+            runtime_args: self.runtime_args.unwrap_or_default(),
             env: self.env.unwrap_or_default(),
             files: files.map(|(index, file)| file.decode(index)).collect::<Result<_, _>>()?,
             limits: self.limits.unwrap_or_default().resolve(defaults, ceilings)?,
@@ -157,6 +167,8 @@ impl Job {
             code: code.into(),
             stdin,
             args,
+            compiler_args: Vec::new(),
+            runtime_args: Vec::new(),
             env,
             files,
             limits,
@@ -183,8 +195,15 @@ impl Job {
                 Ok(())
             }
         };
-        for (index, arg) in self.args.iter().enumerate() {
-            check(&|| format!("args[{index}]"), &[arg])?;
+        let lists = [
+            ("args", &self.args),
+            ("compiler_args", &self.compiler_args),
+            ("runtime_args", &self.runtime_args),
+        ];
+        for (name, list) in lists {
+            for (index, arg) in list.iter().enumerate() {
+                check(&|| format!("{name}[{index}]"), &[arg])?;
+            }
         }
         for (name, value) in &self.env {
             let field = || format!("env[{}]", quoted(name));

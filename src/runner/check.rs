@@ -9,6 +9,7 @@ impl Runner {
         let settings = self.settings();
         let runtime = settings.runtimes.get(&job.language)?;
         job.language.clone_from(&runtime.name);
+        runtime.check_extra_args(job)?;
         let Some(policy) = settings.policies.iter().find(|name| name.eq_ignore_ascii_case(&job.policy))
         else {
             let known = settings.policies.join(", ");

@@ -14,6 +14,8 @@ pub async fn entry(
     let text = searched(job, definition);
     let mut entry = Entry::usual(definition);
     entry.file = job.save_as.clone().unwrap_or(entry.file);
+    entry.compiler_args.clone_from(&job.compiler_args);
+    entry.runtime_args.clone_from(&job.runtime_args);
     if let Some((name, versions)) = other_name(&text, definition)?
         && match versions {
             Some(versions) => pattern(versions)?.is_match(version.await?.as_bytes()),
@@ -33,7 +35,7 @@ pub async fn entry(
     for extra in definition.compile.iter().flat_map(|compile| &compile.extra) {
         let wanted = pattern(&extra.code)?;
         if wanted.is_match(&job.code) || job.files.iter().any(|file| wanted.is_match(&file.content)) {
-            entry.compile_args.extend(extra.args.iter().cloned());
+            entry.compile_extra.extend(extra.args.iter().cloned());
         }
     }
     Ok(entry)

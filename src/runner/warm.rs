@@ -17,6 +17,10 @@ pub fn choose(
     modules: impl Fn(Preloads) -> Option<std::sync::Arc<HashSet<String>>>,
 ) -> Result<Choice, Problem> {
     let Some(warm) = &runtime.definition.warm else { return Ok(Choice::Warm(Preloads::default())) };
+    // A warm interpreter has already read its command line.
+    if !job.runtime_args.is_empty() {
+        return Ok(Choice::Cold);
+    }
     let file_names = || job.files.iter().flat_map(|file| file.path.as_str().split('/'));
     if job.limits.memory_mb < warm.min_memory_mb
         || job.limits.processes < warm.min_processes
@@ -49,6 +53,7 @@ pub fn require_fork(job: &Job, runtime: &Runtime) -> Result<(), Problem> {
     let why = match runtime.definition.warm.as_ref().filter(|warm| warm.mode == Mode::Fork) {
         None => format!("{} opens files as it runs; use python, or the strict policy", runtime.name),
         Some(_) if !job.network.is_empty() => "a job with a network starts cold".to_owned(),
+        Some(_) if !job.runtime_args.is_empty() => "a job with runtime_args starts cold".to_owned(),
         Some(_) if choose(job, runtime, |_| Some(Default::default()))? == Choice::Cold => {
             "this job would have to start cold, for a start-up variable, a settings file or its low memory limit".to_owned()
         }

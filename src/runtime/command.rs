@@ -1,5 +1,6 @@
 //! A runtime's commands and variables, with their placeholders filled in. No shell is involved.
 
+use super::options::{COMPILER_ARGS, RUNTIME_ARGS};
 use super::{Compile, Definition, HELPER_FOLDER, Runtime};
 use crate::job::{InputFile, Limits, WorkPath};
 use std::collections::BTreeMap;
@@ -7,24 +8,37 @@ use std::path::Path;
 
 type Variables = BTreeMap<String, String>;
 
-/// What a runtime's commands take from one job's code.
+/// The JVM refuses to start with a larger `-Xss`.
+const MAX_THREAD_STACK_MB: u64 = 1024;
+
+/// What a runtime's commands take from one job.
 pub struct Entry {
     /// Where the code is saved.
     pub file: WorkPath,
     /// Values, by placeholder.
     pub captured: BTreeMap<String, String>,
-    pub compile_args: Vec<String>,
+    /// From `[[compile.extra]]`.
+    pub compile_extra: Vec<String>,
+    /// The job's own. No placeholder is filled in within these.
+    pub compiler_args: Vec<String>,
+    pub runtime_args: Vec<String>,
 }
 
 impl Entry {
     pub fn usual(definition: &Definition) -> Self {
-        Self { file: definition.file.clone(), captured: BTreeMap::new(), compile_args: Vec::new() }
+        Self {
+            file: definition.file.clone(),
+            captured: BTreeMap::new(),
+            compile_extra: Vec::new(),
+            compiler_args: Vec::new(),
+            runtime_args: Vec::new(),
+        }
     }
 }
 
 impl Runtime {
     pub fn command(&self, entry: &Entry, limits: &Limits) -> Vec<String> {
-        self.words(&self.definition.command, entry, &[], limits)
+        self.words(&self.run_template(), entry, &[], limits)
     }
 
     /// Also gives the variables to add to the usual ones.
@@ -35,7 +49,8 @@ impl Runtime {
         others: &[InputFile],
         limits: &Limits,
     ) -> (Vec<String>, Variables) {
-        let command = [&compile.command[..], &entry.compile_args].concat();
+        let mut command = self.compile_template(&entry.compiler_args);
+        command.extend_from_slice(&entry.compile_extra);
         (self.words(&command, entry, others, limits), self.variables(&compile.env, limits))
     }
 
@@ -85,6 +100,7 @@ impl Runtime {
             .replace("{folder}", &format!("{HELPER_FOLDER}/{}", self.name))
             .replace("{cores}", &limits.cores().to_string())
             .replace("{memory_mb}", &limits.memory_mb.to_string())
+            .replace("{thread_stack_mb}", &limits.stack_mb.min(MAX_THREAD_STACK_MB).to_string())
     }
 
     /// Each goes before any options that the variable already holds.
@@ -102,7 +118,7 @@ impl Runtime {
     fn words(
         &self,
         command: &[String],
-        Entry { file, captured, .. }: &Entry,
+        Entry { file, captured, compiler_args, runtime_args, .. }: &Entry,
         others: &[InputFile],
         limits: &Limits,
     ) -> Vec<String> {
@@ -112,6 +128,8 @@ impl Runtime {
                 .is_some_and(|(_, ending)| self.definition.extensions.iter().any(|own| own == ending))
         };
         let fill = |word: &String| match word.as_str() {
+            COMPILER_ARGS => compiler_args.clone(),
+            RUNTIME_ARGS => runtime_args.clone(),
             // With `./`, a caller's file name cannot pass for an option.
             "{sources}" => others
                 .iter()

@@ -2,6 +2,7 @@
 
 mod command;
 mod find;
+mod options;
 mod outline;
 pub mod packages;
 mod warm;

@@ -1,5 +1,7 @@
 //! SandboxFusion's protocol.
 
+mod toolchain;
+
 use crate::gateway::app::App;
 use crate::gateway::body::JsonBody;
 use crate::gateway::reply;
@@ -37,7 +39,7 @@ pub struct FusionRequest {
     /// In seconds.
     compile_timeout: Option<f64>,
     run_timeout: Option<f64>,
-    /// Absent, or 0 or less, the tenant's ceiling.
+    /// Also the size of the stack. Absent, or 0 or less, the tenant's ceiling, with the default stack.
     #[serde(rename = "memory_limit_MB")]
     memory_limit_mb: Option<f64>,
     stdin: Option<String>,
@@ -159,13 +161,18 @@ fn prepare(app: &App, caller: Caller, request: FusionRequest) -> Result<Submissi
     let milliseconds = |seconds: Option<f64>| {
         ((seconds.unwrap_or(DEFAULT_SECONDS) * 1000.0).ceil() as u64).clamp(1, ceilings.timeout_ms)
     };
-    let memory_mb = request
-        .memory_limit_mb
-        .filter(|mb| *mb > 0.0)
-        .map_or(ceilings.memory_mb, |mb| ceilings.memory_mb.min(mb.ceil() as u64));
+    // SandboxFusion raises the stack's limit to the memory limit, and leaves it alone if there is none.
+    let (memory_mb, stack_mb) = match request.memory_limit_mb {
+        Some(asked) if asked > 0.0 => {
+            let memory_mb = ceilings.memory_mb.min(asked.ceil() as u64);
+            (memory_mb, Some(memory_mb.min(ceilings.stack_mb)))
+        }
+        _ => (ceilings.memory_mb, None),
+    };
     let limits = LimitChoices {
         timeout_ms: Some(milliseconds(request.run_timeout)),
         memory_mb: Some(memory_mb),
+        stack_mb,
         output_bytes: Some(OUTPUT_BYTES.min(ceilings.output_bytes)),
         ..LimitChoices::default()
     };
@@ -189,16 +196,20 @@ fn prepare(app: &App, caller: Caller, request: FusionRequest) -> Result<Submissi
         (language, args) =
             ("python".into(), Some(["-p", "no:cacheprovider", PYTEST_FILE].map(String::from).into()));
     }
+    let settings = app.runner.settings();
+    let runtime = settings.runtimes.get(&language)?;
     // There, code is saved under a random name, so a caller's own `main.py` is in nobody's way.
-    let usual = app.runner.settings().runtimes.get(&language)?.definition.file.clone();
+    let usual = runtime.definition.file.clone();
     let aside = files
         .iter()
         .any(|file| file.path == usual)
         .then(|| WorkPath::new(&format!("cordon_{}", usual.as_str())));
     let request_as_own = RunRequest {
         language,
-        code,
+        code: toolchain::source(runtime, code),
         args,
+        compiler_args: Some(toolchain::compiler_args(runtime)),
+        runtime_args: Some(toolchain::runtime_args(runtime)),
         stdin: request.stdin,
         files: Some(files),
         limits: Some(limits),

@@ -129,8 +129,6 @@ class SteppedClock:
         }
         config, wrapper = site.config(*tenants, **sections), ["sh", "-c", script, str(library)]
         self.daemon = Daemon(BINARY, config=config, env=env, wrapper=wrapper)
-        self.daemon.state_dir.mkdir()
-        self._write(0)
         self.client = client_of(site.enter_context(self.daemon), "acme")
 
     def _write(self, seconds):

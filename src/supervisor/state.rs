@@ -1,18 +1,19 @@
 //! The state folder, and the user whom the gateway and that folder belong to.
 
+mod contents;
+
 use crate::cell::gateway_id;
 use crate::config::{Config, Server};
 use anyhow::{Context, Result, bail, ensure};
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{User, fchownat};
+use std::ffi::OsString;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 const PACKAGED_USER: &str = "cordon";
-/// How the names of the gateway's own files begin.
-const OWN_FILES: [&str; 3] = ["api-key", "audit.", "cordon."];
 
 pub struct StateFolder {
     pub path: PathBuf,
@@ -82,34 +83,34 @@ pub fn check_apart(config: &Config, gateway: Option<(u32, u32)>) -> Result<()> {
 impl StateFolder {
     pub fn open(config: &Config, owner: Option<(u32, u32)>) -> Result<Self> {
         let path = config.server.state_dir()?;
-        Self::prepare(&path, owner, &trusted_within(config)?)
+        Self::prepare(config, &path, owner, &trusted_within(config)?)
             .with_context(|| format!("cannot use {} as the state folder", path.display()))
     }
 
-    fn prepare(path: &Path, owner: Option<(u32, u32)>, trusted: &[PathBuf]) -> Result<Self> {
+    fn prepare(config: &Config, path: &Path, owner: Option<(u32, u32)>, trusted: &[PathBuf]) -> Result<Self> {
         path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let path = path.canonicalize()?;
         let folder = File::open(&path)?;
         ensure!(folder.try_lock().is_ok(), "another daemon uses it; give each its own --state-dir");
+        let own_files = contents::own_files(&path, config, trusted)?;
         if let Some(owner) = owner {
-            hand_over(&path, &folder, owner, trusted)?;
+            hand_over(&folder, &own_files, owner, trusted)?;
         }
         Ok(Self { path, _lock: folder })
     }
 }
 
 /// A folder that also holds `trusted` files stays root's, and sticky, so the gateway can touch only its own.
-fn hand_over(path: &Path, folder: &File, (uid, gid): (u32, u32), trusted: &[PathBuf]) -> Result<()> {
-    let names: Vec<_> = path.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<Result<_>>()?;
-    let own: Vec<_> = names
-        .iter()
-        .filter(|name| OWN_FILES.iter().any(|start| name.to_string_lossy().starts_with(start)))
-        .filter(|name| !trusted.contains(&path.join(name)))
-        .collect();
+fn hand_over(
+    folder: &File,
+    own_files: &[OsString],
+    (uid, gid): (u32, u32),
+    trusted: &[PathBuf],
+) -> Result<()> {
     let found = folder.metadata()?;
-    let shared = found.mode() & libc::S_ISVTX != 0
-        || (own.len() < names.len() && path.components().count() <= 3 && !path.starts_with("/tmp"));
+    // In a folder such as /tmp, anyone could have planted the files that make it look like cordon's.
+    let shared = found.mode() & libc::S_ISVTX != 0;
     ensure!(
         found.uid() == uid || found.gid() == gid || !shared,
         "the gateway's user would come to own it; name a folder of its own"
@@ -119,7 +120,7 @@ fn hand_over(path: &Path, folder: &File, (uid, gid): (u32, u32), trusted: &[Path
         folder.set_permissions(PermissionsExt::from_mode(0o1770))?;
     }
     // After a restore from a backup, say. The gateway could have left links here, so none is followed.
-    for name in own {
+    for name in own_files {
         let file = openat(
             folder,
             name.as_os_str(),

@@ -24,12 +24,20 @@ enum Message {
 static BACKGROUND: OnceLock<SyncSender<Message>> = OnceLock::new();
 
 pub fn start() {
-    let level = std::env::var(LEVEL_VARIABLE).ok().and_then(|name| name.parse().ok()).unwrap_or(Level::INFO);
+    let setting = std::env::var_os(LEVEL_VARIABLE).unwrap_or_default();
+    let setting = setting.to_string_lossy();
+    let chosen = setting.trim().parse::<Level>().ok();
+    let level = chosen.unwrap_or(Level::INFO);
     let format = Format { journal: std::env::var_os("JOURNAL_STREAM").is_some() };
     // rmcp would add several lines for each request, which quote the client.
     let targets = Targets::new().with_default(level).with_target("rmcp", Level::ERROR);
     let lines = tracing_subscriber::fmt().with_max_level(level).with_writer(|| Sink).event_format(format);
     lines.finish().with(targets).init();
+    if chosen.is_none() && !setting.trim().is_empty() {
+        tracing::warn!(
+            "{LEVEL_VARIABLE}={setting:?} is no log level, so it is ignored; use error, warn, info or debug"
+        );
+    }
 }
 
 /// From now on a thread writes the lines, and they are dropped if stderr's reader has stopped, so that it

@@ -13,6 +13,7 @@ from harness.waiting import wait_for
 from support.cli import cordon
 from support.site import Site, crash, reload
 from support.syscalls import NUMBER, calling
+from support.tools import post
 from support.traffic import keyed, race, statuses, submit
 
 SECRET = "s3cret-canary"
@@ -173,3 +174,50 @@ def test_old_files_are_dropped_and_the_rest_verifies(site):
     daemon.stop()
     assert 1 <= len(rotated(daemon.state_dir)) <= 2
     assert_intact(daemon.state_dir)
+
+
+def accounted_for(state, kind, name):
+    """How many events of a tenant the log has, as lines of their own or in counts."""
+    lines = [record for record in records(state, kind) if record.get("tenant") == name]
+    counts = [record for record in records(state, "suppressed") if record["kind"] == kind]
+    counts = [record for record in counts if record["tenant"] == name]
+    return len(lines) + sum(record.get("unlogged", 0) for record in lines + counts)
+
+
+def test_no_flood_of_cheap_requests_flushes_the_log(site):
+    daemon = site.start(
+        tenant("quiet"),
+        tenant("noisy", role="guest"),
+        tenant("boss", role="admin"),
+        audit={"rotate_kb": 8, "keep_files": 3},
+        abuse={"loop_calls": 2},
+    )
+    quiet, noisy, boss = (client_of(daemon, name) for name in ("quiet", "noisy", "boss"))
+    assert submit(quiet).status == 200
+    grant = noisy.post("/v1/grants", {"tool": "run_code", "reason": "To try it"}).json()["id"]
+    assert boss.post(f"/v1/grants/{grant}/approve", {}).status == 200
+    for number in range(150):
+        assert noisy.post("/v1/run", {}).status == 403
+        assert client_of(daemon, "stranger").get("/v1/usage").status == 401
+        # Each call uses the grant, though its arguments are wrong. Each user's second call is a loop.
+        post(noisy, "run_code", user=f"user-{number // 2}")
+    assert quiet.post("/v1/run", {}).status == 422
+
+    state = daemon.state_dir
+    assert len(records(state, "start")) == len(records(state, "run")) == 1
+    assert records(state, "refusal")[-1]["tenant"] == "quiet"
+    # The grant also has a line for its request and one for its approval.
+    expected = {("refusal", "noisy"): 150, ("login_failed", None): 150, ("grant", "noisy"): 152}
+    expected["abuse", "noisy"] = 75
+    daemon.stop()
+    assert {key: accounted_for(state, *key) for key in expected} == expected
+    assert any(record.get("codes", {}).get("forbidden") for record in records(state, "suppressed"))
+    assert_intact(state)
+
+
+def test_the_count_of_a_flood_is_written_while_the_daemon_runs(site):
+    daemon = site.start(tenant("acme"), audit={"rotate_kb": 2, "keep_files": 3})
+    for _ in range(60):
+        assert client_of(daemon, "acme").post("/v1/run", {}).status == 422
+    wait_for("the count", lambda: accounted_for(daemon.state_dir, "refusal", "acme") == 60, seconds=30)
+    assert len(records(daemon.state_dir, "start")) == 1

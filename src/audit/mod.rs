@@ -2,6 +2,7 @@
 //!
 //! A line ends in `,"hash":"…"}`, where the hash is the SHA-256 of all that precedes that comma.
 
+mod throttle;
 mod verify;
 mod writer;
 
@@ -11,6 +12,7 @@ pub use writer::AuditLog;
 use crate::job::{Code, Denied, Network, Status};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -65,11 +67,19 @@ pub enum Event<'a> {
         route: &'a str,
         code: Code,
     },
-    /// `unlogged` is how many others came too fast to get a line.
+    /// `unlogged` is how many others came too fast to get a line. The log fills it in.
     LoginFailed {
         peer: &'a str,
         route: &'a str,
         unlogged: u64,
+    },
+    /// `unlogged` events of one `kind` came too fast to get a line each.
+    Suppressed {
+        tenant: Option<&'a str>,
+        kind: &'a str,
+        unlogged: u64,
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        codes: BTreeMap<String, u64>,
     },
     /// Lines before `oldest` have been deleted.
     Rotated {

@@ -1,5 +1,6 @@
 //! Appends to the audit log, and rotates it.
 
+use super::throttle::{Source, Throttle};
 use super::{CURRENT, Event, FORMAT, HASH_MARK, HEAD, Link, rotated_files, sha256};
 use crate::config::tuning::Audit;
 use crate::job::{Code, Problem};
@@ -9,11 +10,13 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 /// Longer than any line.
 const TAIL_BYTES: u64 = 256 * 1024;
+/// How often the counts of events that got no line are written.
+const COUNT_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct AuditLog(Mutex<Writer>);
 
@@ -26,6 +29,7 @@ struct Writer {
     last: Link,
     /// Events that could not be written since the last that could.
     lost: u64,
+    throttle: Throttle,
 }
 
 #[derive(Serialize)]
@@ -49,16 +53,43 @@ impl AuditLog {
         self.writer().settings = settings;
     }
 
-    /// The line has reached the kernel when this returns. After a failure, [`Self::check`] fails too.
+    /// The line has reached the kernel when this returns, unless the caller is over its cap and the event was only
+    /// counted. After a failure, [`Self::check`] fails too.
     pub fn record(&self, event: &Event) {
+        let writer = &mut *self.writer();
+        let Some(source) = Source::of(event) else {
+            writer.write(event);
+            return;
+        };
+        if !writer.throttle.admit(&source, event, writer.settings, Instant::now()) {
+            return;
+        }
+        if let Event::LoginFailed { peer, route, .. } = event {
+            let unlogged = writer.throttle.take_count(&source);
+            writer.write(&Event::LoginFailed { peer, route, unlogged });
+        } else {
+            writer.write(event);
+        }
+    }
+
+    /// Writes how many events got no line since the last time.
+    pub fn write_counts(&self) {
         let mut writer = self.writer();
-        if let Err(error) =
-            writer.resume().and_then(|()| writer.rotate_if_full()).and_then(|()| writer.append(event))
-        {
-            if writer.lost == 0 {
-                tracing::error!("cannot write the audit log, so no job will be admitted: {error}");
-            }
-            writer.lost += 1;
+        for (source, unlogged) in writer.throttle.take_all_counts() {
+            writer.write(&Event::Suppressed {
+                tenant: source.tenant.as_deref(),
+                kind: source.kind,
+                unlogged: unlogged.count,
+                codes: unlogged.codes,
+            });
+        }
+    }
+
+    /// Never returns. Without it, a flood that has ended would leave no count in the log.
+    pub async fn keep_writing_counts(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(COUNT_INTERVAL).await;
+            self.write_counts();
         }
     }
 
@@ -110,11 +141,22 @@ impl Writer {
             head: open(&folder.join(HEAD))?,
             last,
             lost: 0,
+            throttle: Throttle::default(),
         };
         if torn > 0 {
             writer.append(&Event::Torn { bytes: torn })?;
         }
         Ok(writer)
+    }
+
+    fn write(&mut self, event: &Event) {
+        let written = self.resume().and_then(|()| self.rotate_if_full()).and_then(|()| self.append(event));
+        if let Err(error) = written {
+            if self.lost == 0 {
+                tracing::error!("cannot write the audit log, so no job will be admitted: {error}");
+            }
+            self.lost += 1;
+        }
     }
 
     fn resume(&mut self) -> io::Result<()> {

@@ -1,11 +1,11 @@
 //! What a configuration must satisfy beyond its types. Each error gives the line and the fix.
 
-use super::rate::Scope;
+use super::rate::{ROUTE_CATEGORIES, Scope};
 use super::{Config, Listener, Tenant, tuning::Idempotency};
-use crate::document::Located;
+use crate::document::{Located, closest};
 use crate::job::Limits;
 use crate::runtime::Runtimes;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use toml::Spanned;
 
 const MAX_NAME_BYTES: usize = 64;
@@ -138,6 +138,55 @@ impl Config {
             )
         })
         .collect()
+    }
+
+    /// A warning for each rate whose category no request has, and which therefore limits nothing.
+    /// `tools` has each tool's category, by the tool's name.
+    pub fn unused_rate_categories(&self, tools: &BTreeMap<String, String>) -> Vec<Located> {
+        let mut known = BTreeSet::from(ROUTE_CATEGORIES);
+        known.extend(tools.values().map(String::as_str));
+        let listed = known.iter().copied().collect::<Vec<_>>().join(", ");
+        let mut warnings = Vec::new();
+        for rule in self.rate.iter().chain(self.tenants.iter().flat_map(|tenant| &tenant.rate)) {
+            let Some(category) = &rule.get_ref().category else { continue };
+            if known.contains(category.as_str()) {
+                continue;
+            }
+            // A tool's name in place of its category is as likely as a misspelling.
+            let nearest = match tools.get(category) {
+                Some(of_tool) => Some(of_tool.as_str()),
+                None => closest(category, known.iter().copied()),
+            };
+            let hint = match nearest {
+                Some(nearest) => format!("did you mean {nearest:?}?"),
+                None => format!("use one of {listed}"),
+            };
+            let message =
+                format!("nothing has the category {category:?}, so this rate limits nothing; {hint}");
+            warnings.push(self.at(rule, message));
+        }
+        warnings
+    }
+
+    /// Refuses a reload that drops a protection altogether, as a file that was emptied or cut short does.
+    pub fn check_can_replace(&self, old: &Self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            old.tenants.is_empty() || !self.tenants.is_empty(),
+            "the file has no tenants, which would put one admin key in their place; if that is meant, restart"
+        );
+        anyhow::ensure!(
+            old.tls.is_none() || self.tls.is_some(),
+            "the file has no [tls], which would send keys in the clear; if that is meant, restart"
+        );
+        anyhow::ensure!(
+            old.is_blank() || !self.is_blank(),
+            "the file is empty; to go back to the defaults, write `version = 1` in it"
+        );
+        Ok(())
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.document.text.trim().is_empty()
     }
 
     pub fn at<T>(&self, value: &Spanned<T>, message: impl ToString) -> Located {

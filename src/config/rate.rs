@@ -6,6 +6,8 @@ use std::time::Duration;
 use toml::Spanned;
 
 pub const RUN_CATEGORY: &str = "run";
+/// What the routes count requests under. Tools add their own.
+pub const ROUTE_CATEGORIES: [&str; 6] = [RUN_CATEGORY, "sessions", "files", "grants", "guard", "budget"];
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! What every route shares.
 
-use super::auth::{Access, LoginThrottle};
+use super::auth::Access;
 use super::languages::Languages;
 use super::queued::Queued;
 use super::sessions::Sessions;
@@ -27,7 +27,6 @@ pub struct App {
     pub node: Arc<Node>,
     pub audit: Arc<AuditLog>,
     pub stack: Stack,
-    pub logins: LoginThrottle,
     /// One for each server that tools call.
     pub upstreams: Arc<Breakers>,
     pub sessions: Sessions,
@@ -63,6 +62,9 @@ impl Live {
         config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let own = settings.gateway.as_ref().context("the settings are not a gateway's")?;
         let tools = tools::Catalog::load(&config, &own.attached)?;
+        for warning in config.unused_rate_categories(tools.categories()) {
+            tracing::warn!("{warning}");
+        }
         let prices = Prices::load(own.attached.prices.as_ref())?;
         tools.check_scripts(&settings.policies, &settings.runtimes)?;
         let languages = Languages::probe(runner).await?;
@@ -105,15 +107,15 @@ impl App {
             version: env!("CARGO_PKG_VERSION"),
             config_sha256: sha256(&config.document.text),
         });
+        tokio::spawn(audit.clone().keep_writing_counts());
         let runner = Arc::new(runner);
         let stack = Stack::new(runner.clone(), node.clone(), audit.clone());
-        let (logins, sessions, queued, address, tasks, interrupt) = Default::default();
+        let (sessions, queued, address, tasks, interrupt) = Default::default();
         Ok(Self {
             runner,
             node,
             audit,
             stack,
-            logins,
             intake: Default::default(),
             mcp_calls: Default::default(),
             upstreams: Arc::new(Breakers::new(Arc::new(store::SteadyClock))),

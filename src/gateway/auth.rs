@@ -1,32 +1,26 @@
 //! Who is calling. Failed logins and refusals are audited here, for every route.
 
+mod admin_key;
+
 use super::app::App;
 use super::reply::Refused;
 use super::server::Peer;
 use super::{browsers, routes::Needs};
 use crate::audit::Event;
 use crate::config::{Config, KeyHash, Role, Tenant};
-use crate::document::Document;
-use crate::job::{Code, Problem, new_key};
+use crate::job::{Code, Problem};
 use crate::layers::Caller;
-use crate::supervisor::daemon::KEY_VARIABLE;
 use crate::supervisor::protocol::Settings;
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use std::collections::HashMap;
-use std::io::Write;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 use subtle::ConstantTimeEq;
-
-const KEY_FILE: &str = "api-key";
-/// Anyone can fail to log in, and must not be able to flush the audit log that way.
-const LOGGED_FAILURES: (u64, Duration) = (100, Duration::from_secs(60));
 
 pub struct Access {
     /// By the first byte of their hash, which tells a caller nothing that it could not work out.
@@ -47,12 +41,12 @@ impl Access {
         for tenant in &config.tenants {
             add(tenant.clone(), tenant.key_sha256.iter().map(|hash| *hash.get_ref()).collect());
         }
-        if config.tenants.is_empty() {
-            let has_listeners = settings.gateway.as_ref().is_some_and(|own| own.stdio.is_none());
-            add(
-                Tenant::sole(),
-                has_listeners.then(|| sole_key(settings, state_dir)).transpose()?.into_iter().collect(),
-            );
+        let has_listeners = settings.gateway.as_ref().is_some_and(|own| own.stdio.is_none());
+        match (config.tenants.is_empty(), has_listeners) {
+            (true, true) => add(Tenant::sole(), vec![admin_key::load(settings, state_dir)?]),
+            (true, false) => add(Tenant::sole(), Vec::new()),
+            (false, true) => admin_key::retire(state_dir),
+            (false, false) => {}
         }
         Ok(access)
     }
@@ -68,58 +62,6 @@ impl Access {
             .iter()
             .find(|(known, _)| known.0.ct_eq(&given).into())
             .map(|(_, tenant)| tenant.clone())
-    }
-}
-
-fn sole_key(settings: &Settings, state_dir: &Path) -> Result<KeyHash> {
-    let own = settings.gateway.as_ref().context("the settings are not a gateway's")?;
-    let shown = own.state_dir.join(KEY_FILE).display().to_string();
-    let (key, source) = match &own.api_key {
-        Some(key) => (key.clone(), KEY_VARIABLE),
-        None => (stored_key(state_dir).with_context(|| format!("cannot keep a key in {shown}"))?, &*shown),
-    };
-    let key = key.trim();
-    ensure!(!key.is_empty(), "{source} is empty; give a key, or remove it to have one generated");
-    ensure!(!key.contains(char::is_control), "{source} must be one line, to fit a header");
-    tracing::info!("the API key is in {source}");
-    Ok(KeyHash::of(key.as_bytes()))
-}
-
-fn stored_key(state_dir: &Path) -> Result<String> {
-    let path = state_dir.join(KEY_FILE);
-    if !path.exists() {
-        // Mode 0600, and whole or absent even after a crash.
-        let mut file = tempfile::NamedTempFile::new_in(state_dir)?;
-        writeln!(file, "{}", new_key())?;
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-    }
-    Ok(Document::read(&path)?.text)
-}
-
-#[derive(Default)]
-pub struct LoginThrottle(Mutex<Failures>);
-
-#[derive(Default)]
-struct Failures {
-    since: Option<Instant>,
-    logged: u64,
-    unlogged: u64,
-}
-
-impl LoginThrottle {
-    /// If this failure gets a line, gives how many before it got none.
-    fn admit(&self) -> Option<u64> {
-        let mut failures = self.0.lock().expect("no holder panics");
-        if failures.since.is_none_or(|since| since.elapsed() >= LOGGED_FAILURES.1) {
-            (failures.since, failures.logged) = (Some(Instant::now()), 0);
-        }
-        if failures.logged == LOGGED_FAILURES.0 {
-            failures.unlogged += 1;
-            return None;
-        }
-        failures.logged += 1;
-        Some(std::mem::take(&mut failures.unlogged))
     }
 }
 
@@ -152,9 +94,8 @@ fn identify(app: &App, route: &str, request: &Request) -> Result<Caller, Problem
 }
 
 fn record_stranger(app: &App, route: &str, peer: Option<&Peer>, code: Code) {
-    if let Some(unlogged) = app.logins.admit() {
-        app.audit.record(&Event::LoginFailed { peer: peer.map_or("", |peer| &peer.name), route, unlogged });
-    }
+    let peer = peer.map_or("", |peer| &peer.name);
+    app.audit.record(&Event::LoginFailed { peer, route, unlogged: 0 });
     app.stack.metrics.refused(code);
 }
 

@@ -98,5 +98,6 @@ async fn stop(app: &App, server: &server::Server) {
     }
     server.close();
     let _ = timeout(LAST_ANSWERS, async { tokio::join!(server.closed(), app.tasks.wait()) }).await;
+    app.audit.write_counts();
     app.node.retire().await;
 }

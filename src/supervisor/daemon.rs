@@ -11,7 +11,7 @@ use crate::sys::channel::Channel;
 use crate::sys::process::close_all_on_exec;
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, User};
 use std::io::IsTerminal;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -19,6 +19,8 @@ use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 pub const KEY_VARIABLE: &str = "CORDON_API_KEY";
+/// An admin key with fewer characters gets a warning.
+const MIN_KEY_CHARS: usize = 16;
 /// The pause before replacing a gateway that died before it was ready.
 const RESTART_DELAY: Duration = Duration::from_millis(500);
 /// What the gateway gets, after the grace period, to answer and exit.
@@ -44,6 +46,28 @@ enum Gateway {
     Due(Duration),
 }
 
+/// `source` says where the key came from. The warning tells nothing of the key itself.
+pub fn short_key_warning(key: &str, source: &str) -> Option<String> {
+    if key.trim().chars().count() >= MIN_KEY_CHARS {
+        return None;
+    }
+    Some(format!(
+        "the admin key in {source} is short enough to guess; use {MIN_KEY_CHARS} characters or more, as from `cordon key new`"
+    ))
+}
+
+/// Fails if `[server] user` would keep a daemon from starting. A daemon that is not root ignores that setting, so
+/// there an unknown user gives only a warning.
+pub fn check_user(server: &Server) -> Result<Option<String>> {
+    gateway_user(server)?;
+    match &server.user {
+        Some(name) if !matches!(User::from_name(name), Ok(Some(_))) => Ok(Some(format!(
+            "[server] user: this host has no user named {name:?}, so a root daemon would not start"
+        ))),
+        _ => Ok(None),
+    }
+}
+
 /// `load` reads the configuration, now and at each SIGHUP.
 pub fn serve(load: &dyn Fn() -> Result<Config>) -> Result<()> {
     let activated = Listeners::activated()?;
@@ -52,6 +76,9 @@ pub fn serve(load: &dyn Fn() -> Result<Config>) -> Result<()> {
     close_all_on_exec()?;
     let (server, packages) = (config.server.clone(), (config.package_set(), now()));
     let (stdio, keyless) = (config.stdio.clone(), config.listeners.clone());
+    if let Some(warning) = check_user(&server)? {
+        tracing::warn!("{warning}");
+    }
     let user = gateway_user(&server)?;
     let state = StateFolder::open(&config, user)?;
     check_apart(&config, user)?;
@@ -183,6 +210,7 @@ impl Daemon<'_> {
 
     fn reload(&mut self) -> Result<OwnedFd> {
         let (old, new) = (self.engine.config(), (self.load)()?);
+        new.check_can_replace(old)?;
         let fixed = |config: &Config| {
             let Server { listen, socket, socket_mode, socket_owner, state_dir, user, .. } =
                 config.server.clone();

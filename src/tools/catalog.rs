@@ -31,6 +31,8 @@ pub struct Tool {
 
 pub struct Catalog {
     tools: BTreeMap<String, Arc<Tool>>,
+    /// Each tool's category, by its name. Tools that wait for an upstream are included.
+    categories: BTreeMap<String, String>,
     pub(super) credentials: BTreeMap<String, String>,
 }
 
@@ -70,6 +72,7 @@ impl Catalog {
             .map(|tool| tool.permission().to_owned())
             .chain(USER.iter().map(|name| name.to_string()))
             .collect();
+        let categories = tools.values().map(|tool| (tool.name.clone(), tool.category().to_owned())).collect();
         let mut usable = BTreeMap::new();
         for (name, mut tool) in tools {
             tool.has_own_entry = !permissions.iter().any(|permission| permission.eq_ignore_ascii_case(&name));
@@ -81,7 +84,7 @@ impl Catalog {
                 );
             }
         }
-        Ok(Self { tools: usable, credentials: attached.credentials.clone() })
+        Ok(Self { tools: usable, categories, credentials: attached.credentials.clone() })
     }
 
     /// Checks that what scripts name exists. A language need not be installed.
@@ -98,6 +101,10 @@ impl Catalog {
             }
         }
         Ok(())
+    }
+
+    pub fn categories(&self) -> &BTreeMap<String, String> {
+        &self.categories
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Tool>> {

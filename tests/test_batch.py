@@ -1,5 +1,7 @@
 """`POST /v1/batch`"""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from harness.config import client_of, tenant
@@ -53,6 +55,14 @@ def test_cases_are_compiled_once(client):
     ]
     assert [output(result) for result in results] == [str(n * n) for n in range(12)]
     assert [result["compile"]["reused"] for result in results].count(False) == 1
+
+
+def test_more_compiled_batches_than_can_run_all_end(site):
+    client = client_of(site.start(tenant("acme"), queue={"running": 1}), "acme")
+    request = {"language": "c", "code": "int main(void) { return 0; }", "cases": [{}] * 2}
+    with ThreadPoolExecutor(3) as threads:
+        outcomes = threads.map(lambda _: batch(client, request)["outcome"], range(3))
+        assert list(outcomes) == ["success"] * 3
 
 
 def test_each_item_counts_toward_the_quota(any_site):

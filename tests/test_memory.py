@@ -21,6 +21,7 @@ RUNNING = 8
 BODIES = 4 * 128
 UNSENT = 3 * 128
 RUNNING_JOBS = 4 * 32 * RUNNING
+BATCHES = 128
 STREAM = {"Accept": "text/event-stream"}
 
 
@@ -109,3 +110,23 @@ def test_many_reads_of_one_stored_result(any_site, size):
         ):
             never_read(daemon, [request] * count, enough=size(4, 6))
     assert submit(heavy, keyed("k"), **job).body == first.body
+
+
+def test_many_batches_with_large_outputs(site, size):
+    running, count, mib = 2, size(24, 32), size(12, 60)
+    daemon = site.start(tenant("heavy"), tenant("light"), queue={"running": running})
+    heavy = replace(client_of(daemon, "heavy"), timeout_seconds=60 + 10 * count)
+    # Each batch has most of its output early, and keeps it while its other items wait in the queue.
+    batch = {"jobs": [printing(mib // 2)] * 2 + [JOB] * 4}
+
+    def post(_):
+        results = heavy.post("/v1/batch", batch).json()["results"]
+        return [len(result["stdout"]) for result in results]
+
+    # The results that are counted, those in item slots, and a few replies on their way out.
+    bound = BATCHES + running * mib + 6 * mib
+    with growing_at_most(daemon, bound), ThreadPoolExecutor(count) as threads:
+        lengths = threads.map(post, range(count))
+        light = client_of(daemon, "light").post("/v1/batch", JOB | {"cases": [{}] * 3})
+        assert light.json()["outcome"] == "success"
+        assert list(lengths) == [[mib // 2 << 20] * 2 + [2] * 4] * count

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cases, cold, corpus, growth, guard, layers, session, steady, throughput, warm
+from benchmarks import cases, cold, corpus, fairness, growth, guard, layers, session, steady, throughput, warm
 from benchmarks.settings import Settings
 from harness.daemon import REPO
 
@@ -25,6 +25,7 @@ SECTIONS: dict[str, Callable[[Settings], None]] = {
     "layers": layers.run,
     "guard": guard.run,
     "session": session.run,
+    "fairness": fairness.run,
     "growth": growth.run,
 }
 

@@ -1,9 +1,10 @@
 //! One HTTP request, made by the gateway itself. It follows no redirect and tries nothing twice.
 
 use super::ledger::Ledger;
-use super::proxy::connect;
 use super::resolver::{Resolver, SystemResolver};
 use super::rules::{Refusal, Rules, label};
+use super::shares::{Permit, Share, Shares};
+use super::sockets::{self, connect};
 use crate::job::{MIB, Network};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
@@ -14,15 +15,14 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring, pki_types::ServerName};
 use url::{Position, Url};
 
 const MAX_BODY_BYTES: u64 = 10 * MIB;
 /// Bound the memory that bodies hold as they arrive. A slow server that a caller chose delays no upstream.
-static BODIES: Semaphore = Semaphore::const_new(32);
-static TRUSTED_BODIES: Semaphore = Semaphore::const_new(32);
+static BODIES: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
+static TRUSTED_BODIES: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
 
 /// The host's certificates, read on first use.
 static TLS: LazyLock<Option<TlsConnector>> = LazyLock::new(|| {
@@ -59,6 +59,7 @@ pub enum Fault {
 pub struct Client {
     rules: Option<Rules>,
     ledger: Ledger,
+    tenant: String,
 }
 
 impl Client {
@@ -72,13 +73,13 @@ impl Client {
         }
     }
 
-    pub fn within(rules: Rules) -> Self {
-        Self { ledger: Ledger::new(rules.max_bytes), rules: Some(rules) }
+    pub fn within(rules: Rules, tenant: &str) -> Self {
+        Self { ledger: Ledger::new(rules.max_bytes), rules: Some(rules), tenant: tenant.to_owned() }
     }
 
     /// Only for addresses that the operator wrote.
-    pub fn trusting() -> Self {
-        Self { rules: None, ledger: Ledger::new(u64::MAX) }
+    pub fn trusting(tenant: &str) -> Self {
+        Self { rules: None, ledger: Ledger::new(u64::MAX), tenant: tenant.to_owned() }
     }
 
     /// `None` for a trusting client, whose addresses are not its caller's to see.
@@ -86,7 +87,13 @@ impl Client {
         self.rules.as_ref().map(|_| self.ledger.report())
     }
 
-    pub async fn send(&self, request: &Request) -> Result<Response, Fault> {
+    /// The tenant's share of the gateway's sockets, which its jobs' proxies use too.
+    pub fn sockets(&self) -> Share {
+        sockets::share_of(&self.tenant)
+    }
+
+    /// `_socket` is one unit of [`Self::sockets`].
+    pub async fn send(&self, request: &Request, _socket: Permit) -> Result<Response, Fault> {
         let (host, port) =
             (request.url.host_str().unwrap_or_default(), request.url.port_or_known_default().unwrap_or(0));
         let (destination, bare) = (label(host, port), host.trim_matches(['[', ']']));
@@ -94,7 +101,7 @@ impl Client {
             let failed = |error: std::io::Error| Refusal::Failed(error.to_string());
             let addresses = match &self.rules {
                 Some(rules) => rules.admit(host, port).await?,
-                None => SystemResolver::default()
+                None => SystemResolver::new(&self.tenant)
                     .resolve(bare)
                     .await
                     .map_err(failed)?
@@ -102,7 +109,7 @@ impl Client {
                     .map(|ip| (ip, port).into())
                     .collect(),
             };
-            self.ledger.open(&destination, connect(addresses).await.map_err(failed)?)
+            self.ledger.open(&destination, connect(addresses, &self.sockets()).await.map_err(failed)?)
         };
         let stream = opened.await.inspect_err(|refusal| self.ledger.refuse(&destination, refusal)).map_err(
             |refusal| match refusal {
@@ -113,7 +120,8 @@ impl Client {
                 other => Fault::Refused(format!("{destination} is refused: {other}")),
             },
         )?;
-        let bodies = if self.rules.is_some() { &BODIES } else { &TRUSTED_BODIES };
+        let bodies =
+            if self.rules.is_some() { BODIES.of(&self.tenant) } else { TRUSTED_BODIES.of(&self.tenant) };
         if request.url.scheme() != "https" {
             return exchange(stream, request, bodies).await;
         }
@@ -130,7 +138,7 @@ fn unreachable(why: impl Display) -> Fault {
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     request: &Request,
-    bodies: &Semaphore,
+    bodies: Share,
 ) -> Result<Response, Fault> {
     let Request { method, url, headers, body } = request;
     let mut outgoing = hyper::Request::new(Full::new(body.clone()));
@@ -149,7 +157,7 @@ async fn exchange(
     let _connection = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));
     let (parts, body) = sender.send_request(outgoing).await.map_err(unreachable)?.into_parts();
     let is_small = hyper::body::Body::size_hint(&body).upper().is_some_and(|bytes| bytes <= MIB / 4);
-    let _room = if is_small { None } else { Some(bodies.acquire().await) };
+    let _room = if is_small { None } else { Some(bodies.acquire(1).await) };
     match Limited::new(body, MAX_BODY_BYTES as usize).collect().await {
         Ok(body) => Ok(Response { status: parts.status, headers: parts.headers, body: body.to_bytes() }),
         Err(error) if error.is::<http_body_util::LengthLimitError>() => Err(Fault::TooLarge(MAX_BODY_BYTES)),

@@ -3,18 +3,18 @@
 use super::ledger::{Ledger, Metered};
 use super::request::{Target, drop_hop_headers};
 use super::rules::{Refusal, Rules, label};
+use super::shares::{Permit, Share};
+use super::sockets::{self, connect};
 use crate::job::Network;
 use crate::runner::Gate;
 use axum::body::Body;
 use hyper::body::Incoming;
 use hyper::ext::ReasonPhrase;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use hyper::upgrade::OnUpgrade;
 use hyper::{Method, Request, Response, StatusCode, Version, client, server};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
@@ -28,10 +28,12 @@ const MOST_CONNECTIONS: usize = 64;
 const HEAD_BYTES: usize = 64 << 10;
 /// Also how long an idle connection is kept.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long one address of a name has to itself, before the next is tried beside it.
-const HEAD_START: Duration = Duration::from_millis(250);
-const MOST_ADDRESSES: usize = 4;
+/// The job's connection to the proxy, and the proxy's to the destination.
+const SOCKETS_EACH: u32 = 2;
+/// How long a connection that is being refused has to send its request. The job's next one waits meanwhile.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// Stands in a report for the destination of a refused connection that never named one.
+const NO_REQUEST: &str = "(no request)";
 /// The pause after `accept` fails, as it does when descriptors run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
@@ -39,6 +41,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub struct Proxy {
     rules: Arc<Rules>,
     ledger: Ledger,
+    sockets: Share,
 }
 
 /// The far side of a connection's latest request. The job's connection owns it, so the two end together.
@@ -59,7 +62,11 @@ impl Gate for Proxy {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
                 accepted = listener.accept(), if connections.len() < MOST_CONNECTIONS => match accepted {
-                    Ok((stream, _)) => drop(connections.spawn(self.clone().converse(stream))),
+                    Ok((stream, _)) => match self.sockets.try_acquire(SOCKETS_EACH) {
+                        Some(permit) => drop(connections.spawn(self.clone().converse(stream, permit))),
+                        // Not in a task, so that refusals hold one descriptor at a time.
+                        None => self.turn_away(stream).await,
+                    },
                     Err(_) => sleep(ACCEPT_PAUSE).await,
                 },
             }
@@ -76,27 +83,42 @@ impl Gate for Proxy {
 }
 
 impl Proxy {
-    pub fn new(rules: Rules) -> Self {
-        Self { ledger: Ledger::new(rules.max_bytes), rules: Arc::new(rules) }
+    pub fn new(rules: Rules, tenant: &str) -> Self {
+        Self {
+            ledger: Ledger::new(rules.max_bytes),
+            rules: Arc::new(rules),
+            sockets: sockets::share_of(tenant),
+        }
     }
 
-    async fn converse(self, stream: TcpStream) {
+    /// Answers the first request of a connection for which the tenant has no sockets left, and closes it.
+    async fn turn_away(&self, stream: TcpStream) {
+        let refusal = Refusal::TooManyConnections;
+        let service = hyper::service::service_fn(|request: Request<Incoming>| {
+            let response = match Target::of(request.method(), request.uri()) {
+                Ok(target) => {
+                    let destination = label(&target.host, target.port);
+                    self.ledger.refuse(&destination, &refusal);
+                    refuse(&destination, &refusal)
+                }
+                Err(why) => explain(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
+            };
+            std::future::ready(Ok::<_, Infallible>(response))
+        });
+        let exchange = http_server().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        if timeout(REFUSAL_TIMEOUT, exchange).await.is_err() {
+            self.ledger.refuse(NO_REQUEST, &refusal);
+        }
+    }
+
+    async fn converse(self, stream: TcpStream, _sockets: Permit) {
         let _ = stream.set_nodelay(true);
         let latest = Mutex::new(None);
         let service = hyper::service::service_fn(|request| async {
             Ok::<_, Infallible>(self.answer(request, &mut *latest.lock().await).await)
         });
         // An error here, or in the tunnel, is that one side left or sent no HTTP. The other sees the close.
-        let _ = server::conn::http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIMEOUT)
-            .max_header_size(HEAD_BYTES)
-            .max_buf_size(2 * HEAD_BYTES)
-            .preserve_header_case(true)
-            .auto_date_header(false)
-            .serve_connection(TokioIo::new(stream), service)
-            .with_upgrades()
-            .await;
+        let _ = http_server().serve_connection(TokioIo::new(stream), service).with_upgrades().await;
         if let Some(Upstream::Tunnel(upgrade, mut far)) = latest.into_inner()
             && let Ok(near) = upgrade.await
         {
@@ -133,32 +155,23 @@ impl Proxy {
     async fn open(&self, target: &Target, destination: &str) -> Result<Metered, Refusal> {
         self.ledger.has_room_for(destination)?;
         let checked = self.rules.admit(&target.host, target.port).await?;
-        let stream =
-            connect(checked).await.map_err(|why| Refusal::Failed(format!("cannot connect: {why}")))?;
+        let stream = connect(checked, &self.sockets)
+            .await
+            .map_err(|why| Refusal::Failed(format!("cannot connect: {why}")))?;
         self.ledger.open(destination, stream)
     }
 }
 
-/// Takes the first address that answers, since a host may have a route for one family that leads nowhere.
-pub async fn connect(mut addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
-    if let Some(other) = addresses.iter().position(|address| address.is_ipv4() != addresses[0].is_ipv4()) {
-        addresses.swap(1, other);
-    }
-    let (mut waiting, mut attempts) = (addresses.into_iter().take(MOST_ADDRESSES), JoinSet::new());
-    let mut failure = io::ErrorKind::AddrNotAvailable.into();
-    loop {
-        if let Some(address) = waiting.next() {
-            attempts.spawn(async move { timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await? });
-        }
-        match timeout(HEAD_START, attempts.join_next()).await {
-            Ok(Some(attempt)) => match attempt? {
-                Ok(stream) => return stream.set_nodelay(true).map(|()| stream),
-                Err(error) => failure = error,
-            },
-            Ok(None) => return Err(failure),
-            Err(_) => {}
-        }
-    }
+fn http_server() -> server::conn::http1::Builder {
+    let mut builder = server::conn::http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_header_size(HEAD_BYTES)
+        .max_buf_size(2 * HEAD_BYTES)
+        .preserve_header_case(true)
+        .auto_date_header(false);
+    builder
 }
 
 async fn forward(
@@ -186,6 +199,12 @@ fn refuse(destination: &str, refusal: &Refusal) -> Response<Body> {
     match refusal {
         Refusal::Failed(why) => {
             explain(StatusCode::BAD_GATEWAY, &format!("cordon cannot reach {destination}: {why}"))
+        }
+        Refusal::TooManyConnections => {
+            let cause = format!("cordon refused {destination}: {refusal}");
+            let mut response = explain(StatusCode::SERVICE_UNAVAILABLE, &cause);
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+            response
         }
         _ => explain(StatusCode::FORBIDDEN, &format!("cordon refused {destination}: {refusal}")),
     }

@@ -1,15 +1,16 @@
 //! All that the decision needs to ask of the host.
 
+use super::shares::{Share, Shares};
 use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::sync::Semaphore;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(15);
 /// A lookup cannot be cancelled, and holds one of the 512 blocking threads that the whole gateway shares.
-static ALL_LOOKUPS: Semaphore = Semaphore::const_new(128);
-const LOOKUPS_EACH: usize = 8;
+static LOOKUPS: LazyLock<Shares> = LazyLock::new(|| Shares::new(64, 128));
+const LOOKUPS_EACH_JOB: usize = 8;
 
 #[async_trait::async_trait]
 pub trait Resolver: Send + Sync {
@@ -20,11 +21,14 @@ pub trait Resolver: Send + Sync {
 }
 
 /// The C library's resolver. Each job has its own, so that its slow names delay no other job's.
-pub struct SystemResolver(Arc<Semaphore>);
+pub struct SystemResolver {
+    job_lookups: Arc<Semaphore>,
+    tenant_lookups: Share,
+}
 
-impl Default for SystemResolver {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(LOOKUPS_EACH)))
+impl SystemResolver {
+    pub fn new(tenant: &str) -> Self {
+        Self { job_lookups: Arc::new(Semaphore::new(LOOKUPS_EACH_JOB)), tenant_lookups: LOOKUPS.of(tenant) }
     }
 }
 
@@ -33,7 +37,8 @@ impl Resolver for SystemResolver {
     async fn resolve(&self, name: &str) -> io::Result<Vec<IpAddr>> {
         let name = name.to_owned();
         let lookup = async {
-            let turns = (self.0.clone().acquire_owned().await, ALL_LOOKUPS.acquire().await);
+            let turns =
+                (self.job_lookups.clone().acquire_owned().await, self.tenant_lookups.acquire(1).await);
             tokio::task::spawn_blocking(move || {
                 let _turns = turns;
                 Ok((name, 0).to_socket_addrs()?.map(|found| found.ip()).collect())

@@ -28,6 +28,8 @@ pub enum Refusal {
     OwnListener,
     TooManyBytes(u64),
     TooManyDestinations(usize),
+    /// The tenant's share of the gateway's sockets is in use. Unlike the others, this one passes with time.
+    TooManyConnections,
     /// It is allowed, but could not be looked up or reached.
     Failed(String),
 }
@@ -46,6 +48,10 @@ impl fmt::Display for Refusal {
                 write!(f, "the job's limit of {most} bytes is used up (egress.max_mb)")
             }
             Self::TooManyDestinations(most) => write!(f, "the job has already reached {most} destinations"),
+            Self::TooManyConnections => f.write_str(
+                "this tenant's share of outbound connections is in use; close some in its jobs or sessions, \
+                 or try again later",
+            ),
             Self::Failed(why) => f.write_str(why),
         }
     }

@@ -4,8 +4,10 @@
 //! reply counts against its tenant until it is sent, and a tenant with too much unsent starts no more work.
 
 use super::app::App;
+use super::batch_budget::BatchBudget;
 use super::body::next_chunk;
 use super::server::Peer;
+use crate::egress::{Permit, Shares};
 use crate::job::{Code, MIB, Problem};
 use crate::layers::{Caller, Unsent};
 use axum::Extension;
@@ -14,10 +16,8 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use http_body_util::BodyExt;
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 /// Up to this, a body or reply is not counted. A client that sends slowly takes no room before this.
@@ -28,42 +28,31 @@ const EACH_TENANT_MB: u32 = 128;
 const HEAD_START: Duration = Duration::from_secs(30);
 const SLOWEST_RATE: u64 = 256 * 1024;
 
-/// Room in KiB.
 pub struct Intake {
-    all: Arc<Semaphore>,
-    tenants: Mutex<HashMap<String, Arc<Semaphore>>>,
+    /// In KiB.
+    bodies: Shares,
+    pub batches: BatchBudget,
 }
 
 /// Whatever keeps working on a request after its client has left must keep this too.
 #[derive(Clone)]
 pub struct Room {
-    _permits: Arc<[OwnedSemaphorePermit; 2]>,
+    _permit: Arc<Permit>,
 }
 
 impl Default for Intake {
     fn default() -> Self {
-        Self { all: Arc::new(Semaphore::new(ALL_MB as usize * 1024)), tenants: Mutex::default() }
+        Self {
+            bodies: Shares::new(EACH_TENANT_MB as usize * 1024, ALL_MB as usize * 1024),
+            batches: BatchBudget::default(),
+        }
     }
 }
 
 impl Intake {
-    async fn room(&self, tenant: &str, bytes: u64) -> Result<Room, Problem> {
-        let share = || Arc::new(Semaphore::new(EACH_TENANT_MB as usize * 1024));
-        let own = self
-            .tenants
-            .lock()
-            .expect("no holder panics")
-            .entry(tenant.to_owned())
-            .or_insert_with(share)
-            .clone();
-        let size = bytes.div_ceil(1024).min(u64::from(EACH_TENANT_MB) * 1024) as u32;
-        let own = own.acquire_many_owned(size).await.map_err(Problem::fault)?;
-        Ok(Room {
-            _permits: Arc::new([
-                own,
-                self.all.clone().acquire_many_owned(size).await.map_err(Problem::fault)?,
-            ]),
-        })
+    async fn room(&self, tenant: &str, bytes: u64) -> Room {
+        let kib = bytes.div_ceil(1024).min(u64::from(EACH_TENANT_MB) * 1024) as u32;
+        Room { _permit: Arc::new(self.bodies.of(tenant).acquire(kib).await) }
     }
 
     async fn read(&self, caller: &Caller, mut body: Body) -> Result<(Bytes, Option<Room>), Problem> {
@@ -72,7 +61,7 @@ impl Intake {
             return Ok((bytes.into(), None));
         }
         let size = body.size_hint().exact().map_or(limit, |rest| bytes.len() as u64 + rest);
-        let room = self.room(caller.tenant.name(), size).await?;
+        let room = self.room(caller.tenant.name(), size).await;
         bytes.reserve_exact(body.size_hint().lower() as usize);
         let allowed = HEAD_START + Duration::from_secs(size / SLOWEST_RATE);
         within(allowed, fill(&mut bytes, &mut body, usize::MAX, limit)).await?;

@@ -2,11 +2,13 @@
 
 mod app;
 mod auth;
+mod batch_budget;
 mod body;
 mod browsers;
 mod calls;
 mod confine;
 mod connection;
+mod cpu_pool;
 mod events;
 mod feed;
 mod grants;

@@ -15,7 +15,7 @@ pub const UNAVAILABLE: &str = "moderation_unavailable";
 
 impl App {
     /// A finding of high risk blocks the text.
-    pub async fn moderate(&self, live: &Live, output: &Value) -> Vec<Finding> {
+    pub async fn moderate(&self, live: &Live, tenant: &str, output: &Value) -> Vec<Finding> {
         let Some(upstream) = live.config.upstream.get(MODERATOR).filter(|_| *output != "") else {
             return Vec::new();
         };
@@ -23,7 +23,7 @@ impl App {
         let settings =
             live.config.guard.moderation.as_ref().map(|own| own.get_ref().clone()).unwrap_or_default();
         let calls = Calls {
-            client: Client::trusting(),
+            client: Client::trusting(tenant),
             config: live.config.clone(),
             breakers: self.upstreams.clone(),
             deadline: Instant::now() + settings.timeout,

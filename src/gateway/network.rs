@@ -29,7 +29,8 @@ impl App {
         if job.network.is_empty() {
             return Ok(None);
         }
-        Ok(Some(Arc::new(Proxy::new(self.rules(caller, job.network.clone())?))))
+        let rules = self.rules(caller, job.network.clone())?;
+        Ok(Some(Arc::new(Proxy::new(rules, caller.tenant.name()))))
     }
 
     /// `allowed` must be within the tenant's list.
@@ -42,7 +43,7 @@ impl App {
             listed: caller.tenant.egress.clone(),
             own: own.addresses.clone(),
             max_bytes: caller.config.egress.max_mb.saturating_mul(MIB),
-            resolver: Arc::new(SystemResolver::default()),
+            resolver: Arc::new(SystemResolver::new(caller.tenant.name())),
         })
     }
 }

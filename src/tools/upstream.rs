@@ -36,7 +36,16 @@ impl Calls {
     pub async fn send(&self, server: &str, request: Request) -> Result<Response, Failure> {
         let may_repeat = !self.has_effects || request.headers.contains_key(KEY_HEADER);
         let mut delays = delays(self.config.retry, if may_repeat { self.config.retry.attempts } else { 1 });
+        let sockets = self.client.sockets();
+        let mut was_delayed = false;
         loop {
+            let socket = match sockets.try_acquire(1) {
+                Some(socket) => socket,
+                None => {
+                    was_delayed = true;
+                    timeout_at(self.deadline, sockets.acquire(1)).await.map_err(|_| no_socket())?
+                }
+            };
             let attempt = self.breakers.attempt(server, &self.config.breaker).map_err(|paused| Failure {
                 retry_after: paused.retry_after,
                 ..Failure::new(
@@ -44,8 +53,11 @@ impl Calls {
                     "The server has failed repeatedly, so calls to it are paused.",
                 )
             })?;
-            let Ok(outcome) = timeout_at(self.deadline, self.client.send(&request)).await else {
-                attempt.end(true);
+            let Ok(outcome) = timeout_at(self.deadline, self.client.send(&request, socket)).await else {
+                // A server that was not given the whole timeout has not failed.
+                if !was_delayed {
+                    attempt.end(true);
+                }
                 return Err(Failure::new(
                     Kind::Timeout,
                     "The server did not answer within the tool's timeout.",
@@ -82,6 +94,11 @@ impl Calls {
             }
         }
     }
+}
+
+fn no_socket() -> Failure {
+    let message = "This tenant's share of outbound connections stayed in use for the tool's whole timeout.";
+    Failure { retry_after: Some(Duration::from_secs(1)), ..Failure::new(Kind::UpstreamUnavailable, message) }
 }
 
 fn is_passing(response: &Response) -> bool {

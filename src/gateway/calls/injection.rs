@@ -1,7 +1,7 @@
 //! Looks for prompt injection in a call's arguments, for the abuse detector.
 
 use crate::gateway::app::Live;
-use crate::gateway::heavy;
+use crate::gateway::cpu_pool;
 use crate::guard::Verdict;
 use crate::job::Problem;
 use crate::tools::{BuiltIn, Tool};
@@ -11,7 +11,12 @@ use std::sync::Arc;
 const MAX_BYTES: usize = 64 * 1024;
 
 /// Never in code, or in what is written for code to read.
-pub async fn injects(live: &Arc<Live>, tool: &Tool, arguments: &Value) -> Result<bool, Problem> {
+pub async fn injects(
+    live: &Arc<Live>,
+    tenant: &str,
+    tool: &Tool,
+    arguments: &Value,
+) -> Result<bool, Problem> {
     let mut text = String::new();
     if !matches!(tool.definition.built_in, Some(BuiltIn::RunCode | BuiltIn::WriteFile | BuiltIn::AppendFile))
     {
@@ -21,7 +26,8 @@ pub async fn injects(live: &Arc<Live>, tool: &Tool, arguments: &Value) -> Result
         return Ok(false);
     }
     let live = live.clone();
-    heavy::compute(move || matches!(live.guard.score(&text).action, Verdict::Block)).await
+    cpu_pool::compute(tenant, text.len(), move || matches!(live.guard.score(&text).action, Verdict::Block))
+        .await
 }
 
 fn gather(value: &Value, text: &mut String) {

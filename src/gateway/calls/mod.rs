@@ -9,6 +9,7 @@ mod outside;
 pub use answer::Answer;
 
 use super::app::{App, Live};
+use super::cpu_pool;
 use super::events::Follower;
 use crate::job::{Code, Problem, Status, check_user};
 use crate::layers::{Caller, Outcome, Submission, ToolTerms};
@@ -92,13 +93,14 @@ impl App {
         check_user(call.user.as_deref())?;
         let (live, caller) = (self.live(), Caller { user: call.user, ..caller });
         let (tool, is_guarded) = (live.tools.get(&call.name)?, caller.tenant.guard_tools);
+        let tenant = caller.tenant.clone();
         if !by_role(&caller, &tool) {
             self.use_grant(&caller, &tool).await?;
         }
         self.stack.watch(
             &caller,
             (&tool.name, &call.arguments),
-            injects(&live, &tool, &call.arguments).await?,
+            injects(&live, tenant.name(), &tool, &call.arguments).await?,
         )?;
         let (mut headers, mut replay) =
             (HeaderMap::new(), tool.definition.replay.as_ref().map(|replay| replay.get_ref().0));
@@ -130,7 +132,9 @@ impl App {
         };
         live.tools.conceal(&mut answer.result);
         if is_guarded {
-            answer = super::heavy::compute(move || answer.guarded(&live.guard, &tool.name)).await?;
+            let bytes = cpu_pool::json_bytes(&answer.result) + answer.message.as_ref().map_or(0, String::len);
+            let guard = move || answer.guarded(&live.guard, &tool.name);
+            answer = cpu_pool::compute(tenant.name(), bytes, guard).await?;
         }
         answer.reply =
             call.origin.map(|origin| origin.reply(answer.for_model(), answer.error_code.is_some()));

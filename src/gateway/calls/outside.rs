@@ -75,9 +75,12 @@ impl Calling {
 
     pub(super) async fn call_out(self: Arc<Self>) -> Result<Value, Stop> {
         let (calling, which) = (self.clone(), self.tool.definition.built_in);
+        let tenant = self.caller.tenant.name();
         let client = match which {
-            Some(_) => Client::within(self.app.rules(&self.caller, self.caller.tenant.egress.clone())?),
-            None => Client::trusting(),
+            Some(_) => {
+                Client::within(self.app.rules(&self.caller, self.caller.tenant.egress.clone())?, tenant)
+            }
+            None => Client::trusting(tenant),
         };
         let work = async move {
             let Calling { app, live, caller, tool, arguments, key, .. } = &*calling;

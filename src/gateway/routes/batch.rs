@@ -2,17 +2,20 @@
 
 use super::run::asks_for_network;
 use crate::gateway::app::App;
+use crate::gateway::batch_budget::BatchAccount;
 use crate::gateway::body::{JsonBody, parse};
+use crate::gateway::cpu_pool;
 use crate::gateway::events::Follower;
 use crate::gateway::keyed::{Died, Keyed};
 use crate::gateway::reply::{Provisional, Rejected};
 use crate::job::{JobResult, MIB, Problem, RunRequest, Status, check_user, random_hex};
 use crate::layers::{Caller, Outcome};
 use crate::runner::Compilation;
+use axum::body::HttpBody;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
@@ -23,6 +26,8 @@ use std::time::Instant;
 const MAX_ITEMS: usize = 1000;
 /// Of streams and files, over all results.
 const MAX_OUTPUT_BYTES: usize = 64 * MIB as usize;
+/// What a result takes beside its output.
+const BYTES_EACH_RESULT: usize = 1024;
 
 type Fields = BTreeMap<String, Box<RawValue>>;
 
@@ -86,6 +91,7 @@ struct Batch {
     total: usize,
     /// Made as they are needed, since every case has a copy of the program and its files.
     requests: Box<dyn Iterator<Item = RunRequest> + Send>,
+    /// For cases of a program in a compiled language.
     shared: Option<Arc<Compilation>>,
 }
 
@@ -104,7 +110,9 @@ impl Batch {
         } else if let Some(entry) = fields.remove_entry("cases") {
             let Cases { cases } = parse(&text(&[entry].into())?)?;
             let program: RunRequest = parse(&text(&fields)?)?;
-            app.prepare(caller.clone(), program.clone())?;
+            let language = app.prepare(caller.clone(), program.clone())?.job.language;
+            let is_compiled = app.runner.settings().runtimes.get(&language)?.definition.compile.is_some();
+            let shared = is_compiled.then(Arc::default);
             let (total, requests) = (
                 cases.len(),
                 cases.into_iter().map(move |Case { stdin, args }| {
@@ -112,7 +120,7 @@ impl Batch {
                     RunRequest { stdin: stdin.or(program.stdin), args: args.or(program.args), ..program }
                 }),
             );
-            ("cases", Self { total, requests: Box::new(requests), shared: Some(Arc::default()) })
+            ("cases", Self { total, requests: Box::new(requests), shared })
         } else {
             return Err(Problem::invalid("body", "give `jobs`, or a run request with `cases`"));
         };
@@ -125,51 +133,83 @@ impl Batch {
         }
     }
 
-    async fn run(self, app: Arc<App>, caller: Caller, follower: Follower) -> Vec<Outcome> {
-        let (Self { total, requests, shared }, began) = (self, Instant::now());
-        let at_once = caller.config.queue.running.min(caller.config.queue.depth) as usize;
-        let start = move |(index, request)| {
-            let prepared = app.prepare(caller.clone(), request).map(|mut submission| {
-                submission.control.compilation = shared.clone().unwrap_or_default();
-                Arc::new(submission)
-            });
-            let app = app.clone();
-            async move { (index, async { app.submit(prepared?).await }.await) }
-        };
-        let mut running = stream::iter(requests.enumerate().map(start)).buffer_unordered(at_once).boxed();
-        let (mut outcomes, mut room) = (BTreeMap::new(), MAX_OUTPUT_BYTES);
-        while let Some((index, mut outcome)) = running.next().await {
-            outcome.iter_mut().for_each(|result| fit(result, &mut room));
+    /// Gives the outcomes in order, and about how many bytes they take.
+    async fn run(
+        mut self,
+        app: &App,
+        caller: &Caller,
+        account: &mut BatchAccount,
+        follower: Follower,
+    ) -> (Vec<Outcome>, usize) {
+        let began = Instant::now();
+        let at_once = items_at_once(caller);
+        let mut running = FuturesUnordered::new();
+        let mut outcomes = BTreeMap::new();
+        let (mut started, mut room, mut held_bytes) = (0, MAX_OUTPUT_BYTES, 0);
+        while outcomes.len() < self.total {
+            let may_start = started < self.total && running.len() < at_once;
+            let (index, mut outcome, item_slot) = tokio::select! {
+                biased;
+                Some(ended) = running.next() => ended,
+                item_slot = account.item_slot(), if may_start => {
+                    let (index, item) = (started, self.next_item(app, caller));
+                    running.push(async move { (index, item.await, item_slot) });
+                    started += 1;
+                    continue;
+                }
+            };
+            let bytes = BYTES_EACH_RESULT + outcome.as_mut().map_or(0, |result| fit(result, &mut room));
+            account.count_result(bytes).await;
+            drop(item_slot);
+            held_bytes += bytes;
             let ran = outcome.is_ok();
             outcomes.insert(index, outcome);
-            if let Some(feed) = follower.0.as_ref().filter(|_| ran) {
-                let done = outcomes.len();
-                let eta_ms = began.elapsed().as_millis() as usize * (total - done) / done;
-                feed.start_once();
-                feed.report(json!({ "state": "running", "done": done, "total": total, "percent": done * 100 / total, "eta_ms": eta_ms }));
+            if ran {
+                report_progress(&follower, outcomes.len(), self.total, began);
             }
         }
-        outcomes.into_values().collect()
+        (outcomes.into_values().collect(), held_bytes)
+    }
+
+    fn next_item<'a>(&mut self, app: &'a App, caller: &Caller) -> impl Future<Output = Outcome> + use<'a> {
+        let request = self.requests.next().expect("there are `total` requests");
+        let prepared = app.prepare(caller.clone(), request);
+        let compilation = self.shared.clone().unwrap_or_default();
+        async move {
+            let mut submission = prepared?;
+            submission.control.compilation = compilation;
+            app.submit(Arc::new(submission)).await
+        }
     }
 }
 
-/// Drops the output of a result for which the reply has no room.
-fn fit(result: &mut JobResult, room: &mut usize) {
-    let streams = [
-        Some(&result.stdout),
-        Some(&result.stderr),
-        result.stdout_base64.as_ref(),
-        result.stderr_base64.as_ref(),
-    ];
-    let compiler = result.compile.iter().map(|compile| &compile.stderr);
-    let texts = streams
-        .into_iter()
-        .flatten()
-        .chain(compiler)
-        .chain(result.files.iter().map(|file| &file.content_base64));
-    if let Some(left) = room.checked_sub(texts.map(String::len).sum()) {
-        *room = left;
-        return;
+/// More than could run would only take item slots from the tenant's other batches.
+fn items_at_once(caller: &Caller) -> usize {
+    let mut most = caller.config.queue.running.min(caller.config.queue.depth);
+    for account in caller.accounts() {
+        if let Some(concurrent) = account.quota.concurrent {
+            most = most.min(concurrent);
+        }
+    }
+    most.max(1) as usize
+}
+
+fn report_progress(follower: &Follower, done: usize, total: usize, began: Instant) {
+    let Some(feed) = &follower.0 else { return };
+    let eta_ms = began.elapsed().as_millis() as usize * (total - done) / done;
+    let percent = done * 100 / total;
+    feed.start_once();
+    feed.report(
+        json!({ "state": "running", "done": done, "total": total, "percent": percent, "eta_ms": eta_ms }),
+    );
+}
+
+/// Drops the output of a result for which the reply has no room. Gives the bytes of output that it keeps.
+fn fit(result: &mut JobResult, room: &mut usize) -> usize {
+    let bytes = output_bytes(result);
+    if bytes <= *room {
+        *room -= bytes;
+        return bytes;
     }
     (result.truncated, result.files_truncated) = (true, !result.files.is_empty());
     (result.stdout, result.stderr, result.stdout_base64, result.stderr_base64, result.files) =
@@ -180,6 +220,21 @@ fn fit(result: &mut JobResult, room: &mut usize) {
         MAX_OUTPUT_BYTES >> 20
     );
     result.message = Some(result.message.iter().chain([&why]).cloned().collect::<Vec<_>>().join(" "));
+    0
+}
+
+fn output_bytes(result: &JobResult) -> usize {
+    let mut bytes = result.stdout.len() + result.stderr.len();
+    for encoded in [&result.stdout_base64, &result.stderr_base64].into_iter().flatten() {
+        bytes += encoded.len();
+    }
+    if let Some(compile) = &result.compile {
+        bytes += compile.stderr.len();
+    }
+    for file in &result.files {
+        bytes += file.path.len() + file.content_base64.len();
+    }
+    bytes
 }
 
 fn verdict(succeeded: usize, total: usize) -> Verdict {
@@ -202,12 +257,32 @@ pub async fn batch(
         .get("user")
         .and_then(|user| serde_json::from_str(user.get()).ok())
         .filter(|user: &String| check_user(Some(user)).is_ok());
-    app.stack.watch(
-        &Caller { user, ..caller.clone() },
-        fields.values().map(|value| value.get()).collect::<Vec<_>>(),
-        false,
-    )?;
-    let outcomes = Batch::read(&app, &caller, fields)?.run(app, caller, follower).await;
+    let caller = Caller { user, ..caller };
+    app.stack.watch(&caller, fields.values().map(|value| value.get()).collect::<Vec<_>>(), false)?;
+    let tenant = caller.tenant.name();
+    let request_bytes = fields.values().map(|value| value.get().len()).sum();
+    let read = {
+        let (app, caller) = (app.clone(), caller.clone());
+        move || Batch::read(&app, &caller, fields)
+    };
+    let batch = cpu_pool::compute(tenant, request_bytes, read).await??;
+    let mut account = app.intake.batches.admit(&caller, batch.shared.is_some()).await?;
+    let (outcomes, held_bytes) = batch.run(&app, &caller, &mut account, follower).await;
+    let write = {
+        let (queue, tenant) = (app.stack.queue.clone(), tenant.to_owned());
+        move || {
+            let mut response = reply(outcomes)?;
+            // Counted as an unsent reply before the batch's own count ends, so that there is no gap.
+            let unsent = queue.unsent(&tenant, response.body().size_hint().lower());
+            response.extensions_mut().insert(Arc::new(unsent));
+            drop(account);
+            Ok(response)
+        }
+    };
+    cpu_pool::compute(tenant, held_bytes, write).await?
+}
+
+fn reply(outcomes: Vec<Outcome>) -> Result<Response, Problem> {
     // If nothing ran, the request as a whole was refused.
     if let ([Err(first), ..], true) = (&outcomes[..], outcomes.iter().all(Result::is_err)) {
         return Err(first.clone());

@@ -2,10 +2,11 @@
 
 use crate::budget::{Budget, Counts, Entry, Estimate, EstimateRequest, ReservationRequest};
 use crate::gateway::app::App;
-use crate::gateway::body::{JsonBody, Named};
-use crate::gateway::reply;
+use crate::gateway::body::{self, JsonBody, Named};
+use crate::gateway::{cpu_pool, reply};
 use crate::job::Problem;
 use crate::layers::Caller;
+use axum::body::Body;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
@@ -17,11 +18,15 @@ const CATEGORY: &str = "budget";
 pub async fn estimate(
     State(app): State<Arc<App>>,
     Extension(caller): Extension<Caller>,
-    JsonBody(request): JsonBody<EstimateRequest>,
+    payload: Body,
 ) -> Result<Json<Estimate>, Problem> {
+    let payload = body::read(payload).await?;
+    let request: EstimateRequest = body::parse(&payload)?;
     app.stack.admit(&caller, CATEGORY).await?;
     let live = app.live();
-    crate::gateway::heavy::compute(move || request.estimate(&live.prices)).await?.map(Json)
+    cpu_pool::compute(caller.tenant.name(), payload.len(), move || request.estimate(&live.prices))
+        .await?
+        .map(Json)
 }
 
 pub async fn reserve(

@@ -2,7 +2,7 @@
 
 use crate::gateway::app::{App, Live};
 use crate::gateway::body::JsonBody;
-use crate::gateway::heavy::compute;
+use crate::gateway::cpu_pool::{compute, json_bytes};
 use crate::gateway::moderation::UNAVAILABLE;
 use crate::gateway::reply::Provisional;
 use crate::guard::{self, Application, Finding, Message, Risk, Sanitized, Score};
@@ -103,15 +103,17 @@ pub struct Prompt {
     truncated: bool,
 }
 
-async fn admit(app: &App, caller: Caller, user: Option<String>) -> Result<Arc<Live>, Problem> {
+async fn admit(app: &App, caller: &Caller, user: Option<String>) -> Result<Arc<Live>, Problem> {
     check_user(user.as_deref())?;
-    app.stack.admit(&Caller { user, ..caller }, CATEGORY).await.map(|()| app.live())
+    app.stack.admit(&Caller { user, ..caller.clone() }, CATEGORY).await.map(|()| app.live())
 }
 
-async fn examine(live: Arc<Live>, text: String) -> Result<InputReport, Problem> {
+async fn examine(live: Arc<Live>, caller: &Caller, text: String) -> Result<InputReport, Problem> {
     let most = live.config.guard.sanitized_chars as usize;
-    compute(move || InputReport { score: live.guard.score(&text), cleaned: live.guard.sanitize(&text, most) })
-        .await
+    let bytes = text.len();
+    let work =
+        move || InputReport { score: live.guard.score(&text), cleaned: live.guard.sanitize(&text, most) };
+    compute(caller.tenant.name(), bytes, work).await
 }
 
 pub async fn input(
@@ -119,7 +121,8 @@ pub async fn input(
     Extension(caller): Extension<Caller>,
     JsonBody(request): JsonBody<InputRequest>,
 ) -> Result<Json<InputReport>, Problem> {
-    examine(admit(&app, caller, request.user).await?, request.text).await.map(Json)
+    let live = admit(&app, &caller, request.user).await?;
+    examine(live, &caller, request.text).await.map(Json)
 }
 
 pub async fn prompt(
@@ -133,7 +136,8 @@ pub async fn prompt(
         Some(Texts::Many(texts)) => texts,
         None => Vec::new(),
     });
-    let InputReport { score, cleaned } = examine(admit(&app, caller, user).await?, text).await?;
+    let live = admit(&app, &caller, user).await?;
+    let InputReport { score, cleaned } = examine(live, &caller, text).await?;
     let messages = Application { name, domain, capabilities, rules }.messages(&cleaned.sanitized);
     Ok(Json(Prompt { messages, score, truncated: cleaned.truncated }))
 }
@@ -143,8 +147,10 @@ pub async fn wrap(
     Extension(caller): Extension<Caller>,
     JsonBody(WrapRequest { tool, text, user }): JsonBody<WrapRequest>,
 ) -> Result<Json<Wrapped>, Problem> {
-    let live = admit(&app, caller, user).await?;
-    compute(move || Json(Wrapped { wrapped: guard::wrap(&tool, &live.guard.defuse(&text)) })).await
+    let live = admit(&app, &caller, user).await?;
+    let bytes = tool.len() + text.len();
+    let work = move || Json(Wrapped { wrapped: guard::wrap(&tool, &live.guard.defuse(&text)) });
+    compute(caller.tenant.name(), bytes, work).await
 }
 
 pub async fn output(
@@ -164,11 +170,14 @@ pub async fn output(
             format_args!("is larger than {MAX_PROMPT_BYTES} bytes"),
         ));
     }
-    let live = admit(&app, caller, request.user).await?;
+    let live = admit(&app, &caller, request.user).await?;
+    let tenant = caller.tenant.name();
+    let bytes = json_bytes(&masked) + prompt.len();
     let own = live.clone();
-    let (masking, masked) = compute(move || (own.guard.mask(&mut masked, &prompt), masked)).await?;
+    let work = move || (own.guard.mask(&mut masked, &prompt), masked);
+    let (masking, masked) = compute(tenant, bytes, work).await?;
     // The moderator is another party, so it sees only what is left after masking.
-    let judged = app.moderate(&live, &masked).await;
+    let judged = app.moderate(&live, tenant, &masked).await;
     let action = match masking.total {
         _ if masking.leaks || judged.iter().any(|finding| finding.risk == Risk::High) => OutputAction::Block,
         0 => OutputAction::Allow,

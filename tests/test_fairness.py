@@ -55,6 +55,10 @@ def test_proxy_connections_past_a_tenants_share_are_refused_and_reported(shared)
         assert "share of outbound connections" in refused["reason"]
         assert descriptor_count(gateway) < before + 64
 
+        post = f"head -c 1000000 /dev/zero | curl -s --data-binary @- http://{shared.destination}/"
+        refusal = output(shared.noisy.run(post, "bash", network=network, limits=PATIENT))
+        assert "share of outbound connections" in refusal
+
         quiet = QuietTenant(shared)
         quiet.job_with_network()
         quiet.http_tool()

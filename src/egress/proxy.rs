@@ -8,6 +8,7 @@ use super::sockets::{self, connect};
 use crate::job::Network;
 use crate::runner::Gate;
 use axum::body::Body;
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::ext::ReasonPhrase;
 use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
@@ -32,6 +33,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 const SOCKETS_EACH: u32 = 2;
 /// How long a connection that is being refused has to send its request. The job's next one waits meanwhile.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How much of that time the body of its request may take.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(3);
 /// Stands in a report for the destination of a refused connection that never named one.
 const NO_REQUEST: &str = "(no request)";
 /// The pause after `accept` fails, as it does when descriptors run out.
@@ -93,22 +96,26 @@ impl Proxy {
 
     /// Answers the first request of a connection for which the tenant has no sockets left, and closes it.
     async fn turn_away(&self, stream: TcpStream) {
-        let refusal = Refusal::TooManyConnections;
-        let service = hyper::service::service_fn(|request: Request<Incoming>| {
-            let response = match Target::of(request.method(), request.uri()) {
-                Ok(target) => {
-                    let destination = label(&target.host, target.port);
-                    self.ledger.refuse(&destination, &refusal);
-                    refuse(&destination, &refusal)
-                }
-                Err(why) => explain(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
-            };
-            std::future::ready(Ok::<_, Infallible>(response))
+        let service = hyper::service::service_fn(|request| async {
+            Ok::<_, Infallible>(self.answer_without_sockets(request).await)
         });
         let exchange = http_server().keep_alive(false).serve_connection(TokioIo::new(stream), service);
         if timeout(REFUSAL_TIMEOUT, exchange).await.is_err() {
-            self.ledger.refuse(NO_REQUEST, &refusal);
+            self.ledger.refuse(NO_REQUEST, &Refusal::TooManyConnections);
         }
+    }
+
+    async fn answer_without_sockets(&self, request: Request<Incoming>) -> Response<Body> {
+        let destination = match Target::of(request.method(), request.uri()) {
+            Ok(target) => label(&target.host, target.port),
+            Err(why) => return explain(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
+        };
+        self.ledger.refuse(&destination, &Refusal::TooManyConnections);
+        // Closing on an unread body resets the connection, and the job would see that instead of the refusal.
+        let mut body = request.into_body();
+        let discard = async { while let Some(Ok(_)) = body.frame().await {} };
+        let _ = timeout(DISCARD_TIMEOUT, discard).await;
+        refuse(&destination, &Refusal::TooManyConnections)
     }
 
     async fn converse(self, stream: TcpStream, _sockets: Permit) {

@@ -17,6 +17,8 @@ mod layers;
 
 mod egress;
 
+mod shares;
+
 mod audit;
 
 mod store;

@@ -76,6 +76,17 @@ def test_proxy_connections_past_a_tenants_share_are_refused_and_reported(shared)
         assert output(shared.noisy.run(curl, "bash", network=network, limits=PATIENT)) == "hello"
 
 
+def test_two_tenants_with_all_their_proxy_connections_leave_some_for_a_third(shared):
+    network, code = {"allow": [shared.destination]}, holding_tunnels(shared.destination)
+    other = client_of(shared.daemon, "also-noisy")
+    with Session(shared.noisy, network=network) as first, Session(other, network=network) as second:
+        assert " 200 " in output(first.run(code, **PATIENT))
+        assert " 503 " in output(second.run(code, **PATIENT))
+        quiet = QuietTenant(shared)
+        quiet.job_with_network()
+        quiet.http_tool()
+
+
 def test_small_texts_and_other_tenants_pass_a_backlog_of_large_texts(site):
     daemon = site.start(tenant("noisy"), tenant("quiet"))
     noisy, quiet = client_of(daemon, "noisy"), client_of(daemon, "quiet")

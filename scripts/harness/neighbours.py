@@ -1,4 +1,4 @@
-"""A daemon with two tenants, `noisy` and `quiet`, and the calls that the quiet one makes."""
+"""A daemon with the tenants `noisy`, `also-noisy` and `quiet`, and the calls that the quiet one makes."""
 
 import contextlib
 import threading
@@ -40,7 +40,7 @@ class _Server(ThreadingHTTPServer):
 @dataclass(frozen=True)
 class Neighbours:
     daemon: Daemon
-    # HOST:PORT of a web server on loopback that both tenants may reach. It keeps silent connections open.
+    # HOST:PORT of a web server on loopback that every tenant may reach. It keeps silent connections open.
     destination: str
 
     @property
@@ -57,7 +57,8 @@ def neighbours(binary: Path) -> Iterator[Neighbours]:
     with _Server(("127.0.0.1", 0), _Hello) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         destination = f"127.0.0.1:{server.server_port}"
-        tenants = [tenant(name, role="service", egress=[destination]) for name in ("noisy", "quiet")]
+        names = ("noisy", "also-noisy", "quiet")
+        tenants = [tenant(name, role="service", egress=[destination]) for name in names]
         config = to_toml({"tenant": tenants, "queue": {"running": 8}})
         try:
             with Daemon(binary, config=config, wrapper=["prlimit", f"--nofile={DESCRIPTORS}"]) as daemon:

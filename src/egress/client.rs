@@ -3,9 +3,9 @@
 use super::ledger::Ledger;
 use super::resolver::{Resolver, SystemResolver};
 use super::rules::{Refusal, Rules, label};
-use super::shares::{Permit, Share, Shares};
 use super::sockets::{self, connect};
 use crate::job::{MIB, Network};
+use crate::shares::{Permit, Share, Shares};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
 use hyper::header::{self, HeaderMap, HeaderValue};

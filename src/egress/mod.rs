@@ -7,11 +7,9 @@ mod ranges;
 mod request;
 mod resolver;
 mod rules;
-mod shares;
 mod sockets;
 
 pub use client::{Client, Fault, Request, Response};
 pub use proxy::Proxy;
 pub use resolver::SystemResolver;
 pub use rules::Rules;
-pub use shares::{Permit, Share, Shares};

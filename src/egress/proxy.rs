@@ -3,10 +3,10 @@
 use super::ledger::{Ledger, Metered};
 use super::request::{Target, drop_hop_headers};
 use super::rules::{Refusal, Rules, label};
-use super::shares::{Permit, Share};
 use super::sockets::{self, connect};
 use crate::job::Network;
 use crate::runner::Gate;
+use crate::shares::{Permit, Share};
 use axum::body::Body;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;

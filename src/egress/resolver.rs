@@ -1,6 +1,6 @@
 //! All that the decision needs to ask of the host.
 
-use super::shares::{Share, Shares};
+use crate::shares::{Share, Shares};
 use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::{Arc, LazyLock};

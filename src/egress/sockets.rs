@@ -9,7 +9,7 @@
 //! | An eighth | The sockets counted here. One tenant may hold half of them |
 //! | An eighth | Each proxy's listener and the one connection that it is refusing, and name lookups |
 
-use super::shares::{Share, Shares};
+use crate::shares::{Share, Shares};
 use nix::sys::resource::{Resource, getrlimit};
 use std::io;
 use std::net::SocketAddr;
@@ -27,7 +27,11 @@ const MOST_ADDRESSES: usize = 4;
 static SOCKETS: LazyLock<Shares> = LazyLock::new(|| {
     let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE).expect("the gateway read this limit as it started");
     let all = limit as usize / 8;
-    Shares::new(all / 2, all)
+    // Two tenants can take all but the reserve, and it takes sixteen to use that up as well.
+    let reserve = all / 4;
+    // An even number, since a proxy connection needs two sockets.
+    let reserve_each = (reserve / 16).next_multiple_of(2);
+    Shares::new(all / 2 - reserve_each, all - reserve).with_reserve(reserve_each, reserve)
 });
 
 /// A unit is one descriptor.

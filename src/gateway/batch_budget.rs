@@ -13,9 +13,9 @@
 //! it ends and passes the slot on.
 
 use crate::config::tuning;
-use crate::egress::{Permit, Share, Shares};
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
+use crate::shares::{Permit, Share, Shares};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -55,6 +55,11 @@ fn shares(each_tenant: usize) -> Shares {
     Shares::new(each_tenant, FULL_SHARES * each_tenant)
 }
 
+/// For what a batch holds from start to end, which can be long. A few busy tenants must not shut out the rest.
+fn shares_with_reserve(each_tenant: usize) -> Shares {
+    shares(each_tenant).with_reserve(1, each_tenant)
+}
+
 impl Default for BatchBudget {
     fn default() -> Self {
         Self {
@@ -71,8 +76,8 @@ impl QueueSlots {
         Self {
             running,
             depth,
-            batches: shares(running.saturating_add(depth).min(u32::MAX.into()) as usize),
-            programs: shares(running as usize),
+            batches: shares_with_reserve(running.saturating_add(depth).min(u32::MAX.into()) as usize),
+            programs: shares_with_reserve(running as usize),
             items: shares(running as usize),
         }
     }

@@ -3,8 +3,8 @@
 //! Work cannot be interrupted once it has begun, and a large text takes seconds. So small texts have workers
 //! of their own, and of either kind one tenant never holds every worker.
 
-use crate::egress::Shares;
 use crate::job::{Problem, host_cores};
+use crate::shares::Shares;
 use serde_json::Value;
 use std::sync::LazyLock;
 

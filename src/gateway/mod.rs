@@ -12,7 +12,6 @@ mod cpu_pool;
 mod events;
 mod feed;
 mod grants;
-mod heavy;
 mod intake;
 mod keyed;
 mod languages;

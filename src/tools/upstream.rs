@@ -97,7 +97,8 @@ impl Calls {
 }
 
 fn no_socket() -> Failure {
-    let message = "This tenant's share of outbound connections stayed in use for the tool's whole timeout.";
+    let message = "This tenant's share of outbound connections stayed in use for the tool's whole timeout. \
+                   Close some in its jobs or sessions, or try again later.";
     Failure { retry_after: Some(Duration::from_secs(1)), ..Failure::new(Kind::UpstreamUnavailable, message) }
 }
 

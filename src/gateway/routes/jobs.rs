@@ -4,7 +4,7 @@ use crate::gateway::app::App;
 use crate::gateway::body::{JsonBody, Named, Options};
 use crate::gateway::keyed::WorkId;
 use crate::gateway::queued::{Ref, Standing};
-use crate::gateway::{events, heavy, reply};
+use crate::gateway::{cpu_pool, events, reply};
 use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
 use crate::runner::Watcher;
@@ -44,11 +44,14 @@ pub struct JobView {
 impl JobView {
     async fn reply(job: Ref, mut standing: Standing) -> Result<Response, Problem> {
         let unsent = if let Standing::Done(_, unsent) = &mut standing { unsent.take() } else { None };
+        let bytes = if let Standing::Done(result, _) = &standing { result.len() } else { 0 };
+        let tenant = job.tenant.clone();
         let write = move || Self::of(job, standing).into_response();
         match unsent {
             None => Ok(write()),
             Some(unsent) => {
-                heavy::compute(move || (Extension(Arc::new(unsent)), write()).into_response()).await
+                let work = move || (Extension(Arc::new(unsent)), write()).into_response();
+                cpu_pool::compute(&tenant, bytes, work).await
             }
         }
     }

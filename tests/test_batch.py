@@ -1,13 +1,16 @@
 """`POST /v1/batch`"""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from harness.config import client_of, tenant
+from harness.waiting import wait_for
 from support.events import all_events
 from support.results import output, problem
 from support.traffic import is_replay, keyed, refusal, used
+from support.wire import Crowd, head, reply_on, with_news
 
 
 def bash(code, **fields):
@@ -63,6 +66,30 @@ def test_more_compiled_batches_than_can_run_all_end(site):
     with ThreadPoolExecutor(3) as threads:
         outcomes = threads.map(lambda _: batch(client, request)["outcome"], range(3))
         assert list(outcomes) == ["success"] * 3
+
+
+def test_a_tenant_with_too_many_batches_is_refused_and_another_is_served(site):
+    running, depth = 2, 1
+    busy_tenant = tenant("busy", quota={"concurrent": 1})
+    daemon = site.start(busy_tenant, tenant("other"), queue={"running": running, "depth": depth})
+    busy, most = client_of(daemon, "busy"), running + depth + 1
+    body = json.dumps(bash("sleep 20", limits={"timeout_ms": 30_000}, cases=[{}])).encode()
+    request = head(busy, "POST", "/v1/batch", len(body)) + body
+
+    def queue():
+        return client_of(daemon, "other").get("/v1/status").json()["queue"]
+
+    with Crowd() as crowd:
+        # With `depth` 1, the first must be running before the second joins the queue.
+        batches = [crowd.join(busy.address, request)]
+        wait_for("the first batch to run", lambda: queue()["running"] == 1)
+        batches += [crowd.join(busy.address, request) for _ in range(most)]
+        wait_for("a refusal", lambda: with_news(batches))
+        assert batch(client_of(daemon, "other"), bash("true", cases=[{}]))["outcome"] == "success"
+        (refused,) = with_news(batches)
+        reply = reply_on(refused)
+    assert (reply.status, reply.json()["code"], reply.headers["Retry-After"]) == (503, "queue_full", "1")
+    assert "too many batches" in reply.json()["detail"]
 
 
 def test_each_item_counts_toward_the_quota(any_site):

@@ -7,6 +7,7 @@ mod ranges;
 mod request;
 mod resolver;
 mod rules;
+mod sockets;
 
 pub use client::{Client, Fault, Request, Response};
 pub use proxy::Proxy;

@@ -22,7 +22,9 @@ SPIN = "while True: pass"
 
 
 def burn(seconds):
-    return f"import time\nend = time.process_time() + {seconds}\nwhile time.process_time() < end: pass\nprint(1)"
+    return (
+        f"import time\nend = time.process_time() + {seconds}\nwhile time.process_time() < end: pass\nprint(1)"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +95,9 @@ def test_sleeping_is_not_waiting_for_a_core(client):
     ],
     ids=["timeout", "cpu_limit"],
 )
-def test_a_job_that_passed_a_limit_while_the_supervisor_was_stopped_is_not_ok(own_daemon, after, limits, status):
+def test_a_job_that_passed_a_limit_while_the_supervisor_was_stopped_is_not_ok(
+    own_daemon, after, limits, status
+):
     with HeldJob(own_daemon.client, after=after, limits=limits) as held:
         os.kill(own_daemon.pid, signal.SIGSTOP)
         try:

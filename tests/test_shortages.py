@@ -49,9 +49,11 @@ def test_idle_sessions_are_refused_before_the_kernel_has_to_kill_another_tenants
         assert "sessions.memory_mb" in refusal.json()["detail"]
         assert output(quiet.run("print(len(b'x' * (400 << 20)))", limits={"memory_mb": 512})) == "419430400\n"
         assert bystander.value("kept") == "42"
-        assert Session(quiet).value("1") == "1"
+        with Session(quiet) as another:
+            assert another.value("1") == "1"
 
-        sessions.pop().delete()
+        for session in sessions[1:]:
+            session.delete()
         assert Session(greedy).value(HOLD_150) is None, "what a deleted session held is free again"
 
 
@@ -158,7 +160,10 @@ def test_a_template_that_cannot_be_used_is_a_refusal_that_no_breaker_counts(fold
 
 
 def test_waiting_for_a_template_holds_no_slot_and_shows_as_queue_time(folder):
-    slow = f"import os, time\nfor _ in range(3000):\n    if os.path.exists('{folder}/go'): break\n    time.sleep(0.01)"
+    slow = (
+        "import os, time\nend = time.time() + 30\n"
+        f"while time.time() < end and not os.path.exists('{folder}/go'): time.sleep(0.01)"
+    )
     with clients(**with_library(folder, slow), queue={"running": 2}) as (greedy, quiet):
         with ThreadPoolExecutor(2) as threads:
             waiting = [threads.submit(compute, greedy) for _ in range(2)]

@@ -1,5 +1,6 @@
 //! SandboxFusion's protocol.
 
+pub mod keep_alive;
 mod toolchain;
 
 use crate::gateway::app::App;
@@ -125,6 +126,7 @@ pub async fn ping() -> Json<&'static str> {
 pub async fn run_code(
     State(app): State<Arc<App>>,
     Extension(caller): Extension<Caller>,
+    Extension(keep_alive): Extension<keep_alive::KeepAlive>,
     JsonBody(mut request): JsonBody<FusionRequest>,
 ) -> Result<Json<FusionResult>, Problem> {
     if !LANGUAGES.split_whitespace().any(|known| known == request.language)
@@ -139,6 +141,8 @@ pub async fn run_code(
         }
         other => Arc::new(app.watched(other?)?),
     };
+    let timeouts_ms = submission.job.limits.timeout_ms + submission.job.compile_timeout_ms.unwrap_or(0);
+    let _countdown = keep_alive.begin_after(Duration::from_millis(timeouts_ms));
     let (_cancel_on_drop, began) = (submission.control.cancel.clone().drop_guard(), Instant::now());
     let result = loop {
         match app.submit_uncancelled(submission.clone()).await {

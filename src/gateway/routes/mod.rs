@@ -145,7 +145,9 @@ pub fn router(app: Arc<App>) -> Router {
             match dialect {
                 Dialect::Own => handler,
                 Dialect::Dify => handler.route_layer(middleware::map_response(dify::reword)),
-                Dialect::Fusion => handler.route_layer(middleware::map_response(fusion::reword)),
+                Dialect::Fusion => handler
+                    .route_layer(middleware::map_response(fusion::reword))
+                    .route_layer(middleware::from_fn(fusion::keep_alive::when_late)),
             },
         );
     }

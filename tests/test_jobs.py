@@ -1,40 +1,21 @@
 """Queued jobs: durable, shared between daemons, and private to their tenant."""
 
+import json
 import os
 import signal
+import time
 
-from harness.config import client_of, tenant
-from harness.waiting import scaled_ms, wait_for
+from harness.config import client_of, sha256, tenant
+from harness.waiting import wait_for
 from support.events import Events, all_events, text_of
-from support.held_job import Cell, Marker
+from support.held_job import Cell
+from support.metrics import Metrics
+from support.queued import enqueue, hold, offer, result
 from support.results import output
 from support.site import crash
 from support.traffic import fetch, keyed, refusal, told_to_wait, used
 
 ONE_AT_A_TIME = tenant("acme", quota={"concurrent": 1}, egress=["example.invalid:443"])
-
-
-def offer(client, code, headers=None, **fields):
-    return client.post("/v1/jobs", {"language": "bash", "code": code, **fields}, headers)
-
-
-def enqueue(client, code, headers=None, **fields):
-    reply = offer(client, code, headers, **fields)
-    assert (reply.status, reply.json()["state"]) == (202, "queued"), reply.body
-    return reply.headers["Location"]
-
-
-def hold(client, then="true", **fields):
-    marker = Marker()
-    code = f"echo before; {' '.join(marker.argv)}; {then}"
-    return enqueue(client, code, limits={"timeout_ms": 60_000}, **fields), marker
-
-
-def result(client, job):
-    found = fetch(client, f"{job}?wait_ms={scaled_ms(40_000)}")
-    assert found["state"] == "done", found
-    assert job.endswith(found["id"])
-    return found["result"]
 
 
 def test_a_job_goes_from_queued_to_done(start_fleet):
@@ -140,3 +121,57 @@ def test_killing_one_of_two_daemons_loses_none_of_200_jobs(redis_site):
     client = client_of(survivor, "acme")
     assert [output(result(client, job)) for job in jobs] == [f"{number}\n" for number in range(200)]
     assert used(client) >= 200
+
+
+def test_the_backlog_shows_in_status_metrics_and_queue_ms(any_site):
+    client = client_of(any_site.start(tenant("acme", role="admin", quota={"concurrent": 1})), "acme")
+    _, marker = hold(client)
+    sleeper, waiting = marker.wait(), [enqueue(client, "true") for _ in range(3)]
+    queued_by = time.monotonic()
+    queue, metrics = fetch(client, "/v1/status")["queue"], Metrics(client)
+    assert (queue["running"], queue["waiting"], queue["backlog"]) == (1, 3, 3)
+    assert (metrics("queue_waiting"), metrics("queue_backlog")) == (3, 3)
+
+    time.sleep(0.3)
+    least_wait = time.monotonic() - queued_by
+    os.kill(sleeper, signal.SIGKILL)
+    assert all(result(client, job)["usage"]["queue_ms"] >= least_wait * 1000 for job in waiting)
+    metrics = Metrics(client)
+    assert metrics("queue_seconds_sum", runtime="bash") >= 3 * least_wait
+    assert metrics("queue_backlog") == 0
+
+
+def test_a_job_cancelled_while_it_waits_is_logged_audited_and_counted_once(any_site):
+    admin = tenant("acme", role="admin")
+    daemon = any_site.start(admin, tenant("other"), queue={"running": 1})
+    client, other = client_of(daemon, "acme"), client_of(daemon, "other")
+    blocker, marker = hold(other)
+    sleeper = marker.wait()
+    # The daemon takes the first, which then waits for a place. The second stays in the store.
+    jobs = [enqueue(client, "echo never", user="ann") for _ in range(2)]
+    wait_for("the first to be taken", lambda: fetch(client, "/v1/status")["queue"].get("backlog") == 1)
+    for job in [*reversed(jobs), *jobs]:
+        assert client.request("DELETE", job).json()["result"]["status"] == "cancelled"
+    os.kill(sleeper, signal.SIGKILL)
+    result(other, blocker)
+
+    assert Metrics(client)("jobs_total", status="cancelled", runtime="bash") == 2
+    daemon.stop()
+    audited = [json.loads(line) for line in (daemon.state_dir / "audit.jsonl").read_text().splitlines()]
+    for job in jobs:
+        assert daemon.log().count(f"job ended id={job[-32:]}") == 1
+        (line,) = [line for line in audited if line.get("id") == job[-32:]]
+        assert (line["status"], line["attempts"], line["user"]) == ("cancelled", 0, "ann")
+        assert line["code_sha256"] == sha256("echo never")
+
+
+def test_a_follower_sees_its_position_fall(any_site):
+    client = client_of(any_site.start(ONE_AT_A_TIME), "acme")
+    _, marker = hold(client)
+    sleeper, second, third = marker.wait(), enqueue(client, "true"), enqueue(client, "echo 3")
+    with Events(client, f"{third}/events") as events:
+        assert events.until("progress")["position"] == 3
+        client.request("DELETE", second)
+        assert events.until("progress")["position"] == 2
+        os.kill(sleeper, signal.SIGKILL)
+        assert text_of(events) == "3\n"

@@ -5,23 +5,31 @@ import signal
 import socket
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from harness.waiting import scaled, wait_for
 
 
+def spare_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        return int(spare.getsockname()[1])
+
+
 class Redis:
     """Runs for the length of a `with` block, inside which it may be paused, or stopped and started.
 
-    It keeps its port and its data across a restart.
+    It keeps its port and its data across a restart. `options` are added to its command line.
     """
 
-    def __init__(self) -> None:
+    _READY = "Ready to accept connections"
+
+    def __init__(self, *options: object) -> None:
+        self._options = [str(option) for option in options]
         self._folder = Path(tempfile.mkdtemp(prefix="cordon-redis-"))
         self._log_path = self._folder / "log"
         self._process: subprocess.Popen[bytes] | None = None
-        with socket.create_server(("127.0.0.1", 0)) as spare:
-            self._port: int = spare.getsockname()[1]
+        self.port = spare_port()
 
     def __enter__(self) -> "Redis":
         try:
@@ -39,16 +47,33 @@ class Redis:
 
     @property
     def url(self) -> str:
-        return f"redis://127.0.0.1:{self._port}"
+        return f"redis://127.0.0.1:{self.port}"
 
     @property
     def dump(self) -> Path:
         """Read at each start, and written at each stop."""
         return self._folder / "dump.rdb"
 
-    def start(self) -> None:
+    def command(self, *words: object) -> str:
+        """What `redis-cli` prints for one command."""
+        command = ["redis-cli", "-h", "127.0.0.1", "-p", str(self.port), *map(str, words)]
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=scaled(30)).stdout
+
+    def info(self, name: str) -> str:
+        """One field of `INFO all`, or nothing if it has no such field."""
+        fields = dict(line.split(":", 1) for line in self.command("INFO", "all").splitlines() if ":" in line)
+        return fields.get(name, "")
+
+    def scripts_run(self) -> int:
+        """Each operation of the store is one script."""
+        return int(self.info("cmdstat_evalsha").split(",")[0].removeprefix("calls=") or 0)
+
+    def _arguments(self) -> Sequence[str]:
         # Any save point makes Redis save on SIGTERM. This one is never reached otherwise.
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self._port), "--save", "86400", "1"]
+        return ["--save", "86400", "1", *self._options]
+
+    def start(self) -> None:
+        command = ["redis-server", *self._arguments(), "--bind", "127.0.0.1", "--port", str(self.port)]
         with self._log_path.open("wb") as log:
             self._process = subprocess.Popen(
                 command, cwd=self._folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -80,4 +105,18 @@ class Redis:
         log = self._log_path.read_text(errors="replace")
         if self._started().poll() is not None:
             raise RuntimeError(f"redis-server exited:\n{log}")
-        return "Ready to accept connections" in log
+        return self._READY in log
+
+
+class Sentinel(Redis):
+    """Watches one master. `lines` are added to its configuration file."""
+
+    _READY = "+monitor master"
+
+    def __init__(self, name: str, master: Redis, *lines: str) -> None:
+        super().__init__()
+        self._config = self._folder / "sentinel.conf"
+        self._config.write_text("\n".join([f"sentinel monitor {name} 127.0.0.1 {master.port} 1", *lines, ""]))
+
+    def _arguments(self) -> Sequence[str]:
+        return [str(self._config), "--sentinel"]

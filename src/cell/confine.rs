@@ -57,9 +57,23 @@ pub enum Border {
     Closed,
 }
 
+/// The newest Landlock ABI that cordon is tested on. A later one could refuse things that work today.
+const NEWEST_TESTED_ABI: u32 = 10;
+
 /// A Landlock ruleset that handles every file right of `abi`, and grants only `paths`.
 pub fn ruleset(abi: u32, paths: &Paths, runtime_paths: &[PathBuf], border: Border) -> Result<OwnedFd> {
-    let abi = ABI::from(abi as i32);
+    ruleset_with_sockets(abi, paths, runtime_paths, &[], border)
+}
+
+/// As [`ruleset`], but the Unix sockets beneath `socket_folders` can be connected to as well.
+pub fn ruleset_with_sockets(
+    abi: u32,
+    paths: &Paths,
+    runtime_paths: &[PathBuf],
+    socket_folders: &[PathBuf],
+    border: Border,
+) -> Result<OwnedFd> {
+    let abi = ABI::from(abi.min(NEWEST_TESTED_ABI) as i32);
     let mut ruleset = Ruleset::default()
         .set_compatibility(CompatLevel::HardRequirement)
         .handle_access(AccessFs::from_all(abi))?;
@@ -85,6 +99,10 @@ pub fn ruleset(abi: u32, paths: &Paths, runtime_paths: &[PathBuf], border: Borde
                 path => *grants.entry(Path::new(path)).or_default() |= rights,
             }
         }
+    }
+    for folder in socket_folders {
+        // Before ABI 9 there is no such right, and connecting is not restricted.
+        *grants.entry(folder).or_default() |= AccessFs::from_all(abi) & AccessFs::ResolveUnix;
     }
     for (path, mut rights) in grants {
         let handle = match PathFd::new(path) {

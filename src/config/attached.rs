@@ -18,6 +18,7 @@ pub struct Attached {
     /// By upstream.
     pub credentials: BTreeMap<String, String>,
     pub guard_rules: Vec<(String, Document)>,
+    pub store: super::store::Credentials,
 }
 
 #[derive(Deserialize)]
@@ -32,7 +33,7 @@ struct ScriptMention {
 
 impl Config {
     pub fn read_attached(&self) -> Result<Attached> {
-        let mut attached = Attached::default();
+        let mut attached = Attached { store: self.store.read_credentials()?, ..Attached::default() };
         if let Some(folder) = &self.guard.rule_dir {
             attached.guard_rules = Document::read_folder(folder)?;
         }

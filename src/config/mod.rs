@@ -25,7 +25,7 @@ use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
 use crate::policy::{Policy, filter::Refusal};
 use crate::runtime::{RuntimeChoice, Sources};
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -148,7 +148,8 @@ pub struct Sandbox {
 }
 
 impl Config {
-    /// Reads `path`, or gives the defaults. Relative paths in the file start from its folder.
+    /// Reads `path`, or gives the defaults. Relative paths in the file start from its folder, and `~` is the
+    /// home folder.
     pub fn load(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path else { return Ok(Self::default()) };
         let mut config = Self::parse(Document::read(path)?)?;
@@ -164,17 +165,26 @@ impl Config {
             &mut sandbox.tool_dir,
             &mut config.budget.prices,
             &mut sandbox.packages_dir,
+            &mut config.store.ca_file,
+            &mut config.store.password_file,
+            &mut config.store.sentinel_password_file,
         ];
-        let programs = config.runtime.values_mut().filter_map(|choice| choice.program.as_mut());
-        // A program's bare name is looked for on the PATH.
-        for path in paths.into_iter().flatten().chain(programs.filter(|path| path.components().count() > 1)) {
-            *path = folder.join(&path);
+        let credentials =
+            config.upstream.values_mut().filter_map(|upstream| upstream.credential_file.as_mut());
+        let tls_files = config.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key]);
+        for path in paths.into_iter().flatten().chain(credentials).chain(tls_files) {
+            *path = folder.join(expand_home(path)?);
         }
-        for path in config.upstream.values_mut().filter_map(|upstream| upstream.credential_file.as_mut()) {
-            *path = folder.join(&path);
-        }
-        for path in config.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key]) {
-            *path = folder.join(&path);
+        for choice in config.runtime.values_mut() {
+            // A program's bare name is looked for on the PATH.
+            if let Some(program) = &mut choice.program
+                && program.components().count() > 1
+            {
+                *program = folder.join(expand_home(program)?);
+            }
+            for path in &mut choice.paths {
+                *path = expand_home(path)?;
+            }
         }
         config.file = Some(absolute);
         Ok(config)
@@ -218,6 +228,21 @@ impl Config {
     pub fn has_tenant(&self, name: &str) -> bool {
         self.tenants.iter().any(|tenant| tenant.name() == name)
             || (self.tenants.is_empty() && name == Tenant::sole().name())
+    }
+}
+
+/// Replaces a leading `~` with the home folder of the user who runs cordon.
+fn expand_home(path: &Path) -> Result<PathBuf> {
+    if !path.as_os_str().as_encoded_bytes().starts_with(b"~") {
+        return Ok(path.to_owned());
+    }
+    let shown = path.display();
+    let Ok(rest) = path.strip_prefix("~") else {
+        bail!("{shown}: only ~/ stands for a home folder; write the path in full, or as ./{shown}");
+    };
+    match std::env::home_dir() {
+        Some(home) if home.is_absolute() => Ok(home.join(rest)),
+        _ => bail!("{shown}: this user has no home folder; set HOME, or write the path in full"),
     }
 }
 

@@ -31,15 +31,35 @@ impl Config {
         self.sandbox.packages_dir.clone().map_or_else(|| self.server.state_dir().map(beside), Ok)
     }
 
-    pub fn secret_files(&self) -> impl Iterator<Item = &Path> {
+    /// The files and folders that no job may be able to read.
+    pub fn secret_paths(&self) -> Vec<PathBuf> {
+        let mut paths: Vec<_> = self.secret_files().map(Path::to_owned).collect();
+        // The state folder has the generated key and every tenant's results.
+        paths.extend(self.server.state_dir().ok());
+        if self.store.url_has_password() || self.tenants.iter().any(|tenant| tenant.totp_secret.is_some()) {
+            paths.extend(self.file.clone());
+        }
+        paths
+    }
+
+    fn secret_files(&self) -> impl Iterator<Item = &Path> {
         let credentials = self.upstream.values().filter_map(|upstream| upstream.credential_file.as_deref());
-        credentials.chain(self.tls.iter().map(|tls| &*tls.key))
+        let passwords = self.store.password_file.iter().chain(&self.store.sentinel_password_file);
+        credentials.chain(passwords.map(PathBuf::as_path)).chain(self.tls.iter().map(|tls| &*tls.key))
     }
 
     /// What the supervisor reads, runs or shows to cells.
     pub fn trusted_paths(&self) -> impl Iterator<Item = &Path> {
         let Sandbox { policy_dir, runtime_dir, packages_dir, tool_dir, allow_missing: _ } = &self.sandbox;
-        let named = [&self.file, policy_dir, runtime_dir, packages_dir, tool_dir, &self.budget.prices];
+        let named = [
+            &self.file,
+            policy_dir,
+            runtime_dir,
+            packages_dir,
+            tool_dir,
+            &self.budget.prices,
+            &self.store.ca_file,
+        ];
         let runtimes = self.runtime.values().flat_map(|choice| choice.program.iter().chain(&choice.paths));
         // A program's bare name is no path.
         let runtimes = runtimes.filter(|path| path.is_absolute());

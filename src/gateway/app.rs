@@ -131,12 +131,20 @@ impl App {
         self.live.read().expect("no holder panics").clone()
     }
 
+    async fn load_again(&self) -> Result<Live> {
+        let live = Live::load(&self.runner, &self.state_dir).await?;
+        if let Some(own) = &self.runner.settings().gateway {
+            self.node.store.reload(&live.config.store, &own.attached.store)?;
+        }
+        Ok(live)
+    }
+
     /// `None` means that the supervisor refused the file, and has logged why.
     pub async fn reload(&self, settings: Option<Settings>) {
         let mut config_sha256 = None;
         if let Some(settings) = settings {
             self.runner.replace_settings(settings);
-            match Live::load(&self.runner, &self.state_dir).await {
+            match self.load_again().await {
                 Ok(live) => {
                     config_sha256 = Some(sha256(&live.config.document.text));
                     self.audit.configure(live.config.audit);

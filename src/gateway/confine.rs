@@ -1,7 +1,8 @@
 //! The gateway gives up its rights before it accepts a connection.
 
 use crate::cell::Confinement;
-use crate::cell::confine::{Border, drop_capabilities, ruleset};
+use crate::cell::confine::{Border, drop_capabilities, ruleset_with_sockets};
+use crate::config::Config;
 use crate::policy::{Right, filter::Refusal, internal};
 use crate::supervisor::protocol::Settings;
 use crate::sys::{landlock, mount, process::clear_bounding_set, seccomp};
@@ -14,6 +15,11 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::{setgroups, setresgid, setresuid};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+/// The C library reads these to look up a host name. Any can be a link, as `resolv.conf` is on WSL2.
+const RESOLVER_FILES: [&str; 3] = ["/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf"];
+/// Where systemd-resolved and nscd listen.
+const RESOLVER_SOCKET_FOLDERS: [&str; 2] = ["/run/systemd/resolve", "/run/nscd"];
 
 /// Gives the path by which the gateway then reaches its state folder.
 pub fn enter(settings: &Settings) -> Result<PathBuf> {
@@ -33,13 +39,46 @@ pub fn enter(settings: &Settings) -> Result<PathBuf> {
 
     let Confinement { mut policy, filter, .. } = Confinement::new(internal::gateway()?, Refusal::Direct)?;
     policy.paths.add(Right::Write, state_dir.to_str().context("the state folder's path is not UTF-8")?);
+    for file in RESOLVER_FILES {
+        if let Some(target) = link_target_to_grant(Path::new(file)) {
+            policy.paths.add(Right::Read, &target.to_string_lossy());
+        }
+    }
     if let Some(abi) = settings.isolation.landlock_abi {
-        landlock::restrict_self(ruleset(abi, &policy.paths, &[], Border::Closed)?)?;
+        let sockets = socket_folders(&Config::parse(settings.config.clone())?);
+        landlock::restrict_self(ruleset_with_sockets(abi, &policy.paths, &[], &sockets, Border::Closed)?)?;
     }
     if settings.isolation.seccomp {
         seccomp::load(&filter)?;
     }
     Ok(state_dir)
+}
+
+/// What must be readable for `link` to be followed, since Landlock checks a link's target. A rule holds for
+/// one inode and such files are replaced by renaming, so it is the target's folder, unless that is `/`.
+fn link_target_to_grant(link: &Path) -> Option<PathBuf> {
+    let written = link.parent()?.join(link.read_link().ok()?);
+    // The target may not exist until the network is up.
+    let target = link.canonicalize().unwrap_or(written);
+    let folder = target.parent()?.canonicalize().ok()?;
+    if folder == Path::new("/") { Some(target) } else { Some(folder) }
+}
+
+/// The folders whose Unix sockets the gateway connects to. A rule on a socket itself would not outlast a
+/// restart of its server.
+fn socket_folders(config: &Config) -> Vec<PathBuf> {
+    let mut folders = Vec::from(RESOLVER_SOCKET_FOLDERS.map(PathBuf::from));
+    if let Some(socket) = crate::store::socket_path(config) {
+        let socket = socket.canonicalize().unwrap_or(socket);
+        // The nearest that exists, since Redis may not have started yet.
+        if let Some(folder) = socket.ancestors().skip(1).find_map(|folder| folder.canonicalize().ok()) {
+            // systemd removes a folder such as /run/redis, and makes it anew, when it restarts the service.
+            let is_runtime_folder = folder.parent() == Some(Path::new("/run"));
+            folders.push(if is_runtime_folder { "/run".into() } else { folder });
+        }
+    }
+    folders.retain(|folder| folder.is_dir());
+    folders
 }
 
 /// A state folder beneath one that only root may enter is mounted at `/tmp`, for this process alone.

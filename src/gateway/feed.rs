@@ -93,10 +93,6 @@ impl Feed {
         let _ = self.0.subscribe().wait_for(|state| state.attempts > 0 || !state.progress.is_null()).await;
     }
 
-    pub async fn ended(&self) {
-        let _ = self.0.subscribe().wait_for(|state| state.ending.is_some()).await;
-    }
-
     pub fn reader(self: Arc<Self>) -> Reader {
         Reader { changes: self.0.subscribe(), cursor: Cursor::default(), _feed: self }
     }

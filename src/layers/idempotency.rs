@@ -6,7 +6,7 @@
 use super::Unsent;
 use super::queue::Queue;
 use crate::job::{Code, Problem, random_hex};
-use crate::store::{Node, Record};
+use crate::store::{Node, Record, Topic};
 use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -18,7 +18,8 @@ use std::time::Duration;
 const CLAIM_LIFE: Duration = Duration::from_secs(30 * 86_400);
 /// A reply that is not to be kept stays this long, for the duplicates that were already waiting.
 const HANDOVER: Duration = Duration::from_secs(5);
-const POLLS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
+/// How often a duplicate asks whether the gateway before this one, which claimed its key, counts as dead yet.
+const PREDECESSOR_CHECK: Duration = Duration::from_millis(250);
 const SECRET_KEY: &str = "secret:derived-keys";
 const SECRET_LIFE: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -103,7 +104,8 @@ impl Idempotency {
     /// Waits while another request with this key is running.
     pub async fn claim(&self, operation: Operation) -> Result<Claim, Problem> {
         let (store, key) = (&self.0.node.store, self.record_key(&operation).await?);
-        let (mut awaited, mut pause) = (None, POLLS[0]);
+        let mut awaited = None;
+        let mut record_watch = store.changes().watch(&operation.tenant, Topic::Record(&key));
         loop {
             let (found, unsent) = self.0.stored_reply(&operation.tenant, &key).await?;
             let (mut interrupted, mut inherited) = (false, None);
@@ -128,10 +130,13 @@ impl Idempotency {
                     Stage::Running { node, work } if self.0.node.is_dead(&node).await? => {
                         (interrupted, inherited) = (operation.has_effects, Some(work));
                     }
-                    Stage::Running { .. } => {
+                    Stage::Running { node, .. } => {
                         awaited = Some(claim);
-                        tokio::time::sleep(pause).await;
-                        pause = POLLS[1].min(pause * 2);
+                        if store.is_shared() || node == self.0.node.id {
+                            record_watch.changed().await;
+                        } else {
+                            tokio::time::sleep(PREDECESSOR_CHECK).await;
+                        }
                         continue;
                     }
                 }

@@ -1,7 +1,7 @@
 //! Counts and logs each job. Every label is one of a fixed set, never a caller's text.
 
 use super::{Around, Next, Outcome, Submission};
-use crate::job::{Code, name_of};
+use crate::job::{Code, JobResult, Status, Usage, name_of};
 use crate::policy::syscalls::known_names;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
@@ -25,7 +25,9 @@ pub struct Metrics {
     pub breakers: Family<Labels<1>, Gauge>,
     pub waiting: Gauge,
     pub running: Gauge,
+    pub backlog: Gauge,
     pub store_up: Gauge,
+    pub store_conditions: Family<Labels<1>, Gauge>,
 }
 
 impl Metrics {
@@ -56,6 +58,18 @@ impl Metrics {
             waiting: add(all, "queue_waiting", "Jobs in the queue", Gauge::default()),
             running: add(all, "jobs_running", "Jobs running", Gauge::default()),
             store_up: add(all, "store_up", "1 if the store answered the last heartbeat", Gauge::default()),
+            store_conditions: add(
+                all,
+                "store_condition",
+                "1 while the store is in this condition",
+                Family::default(),
+            ),
+            backlog: add(
+                all,
+                "queue_backlog",
+                "Jobs of /v1/jobs that no daemon has taken yet",
+                Gauge::default(),
+            ),
             registry,
         }
     }
@@ -66,6 +80,21 @@ impl Metrics {
 
     pub fn abused(&self, kind: crate::config::tuning::AbuseKind) {
         self.abuse.get_or_create(&[("kind", name_of(&kind))]).inc();
+    }
+
+    /// Logs and counts a job's result. `language` must be a runtime's name.
+    pub fn job_ended(&self, id: &str, tenant: &str, language: &str, result: &JobResult) {
+        let (status, usage) = (name_of(&result.status), result.usage);
+        let runtime = [("runtime", language.to_owned())];
+        tracing::info!(%id, tenant, %status, %language, wall_ms = usage.wall_ms, queue_ms = usage.queue_ms, "job ended");
+        self.jobs.get_or_create(&[("status", status), runtime[0].clone()]).inc();
+        self.queue_time.get_or_create(&runtime).observe(usage.queue_ms / 1000.0);
+        self.start_time.get_or_create(&runtime).observe(result.start_time.as_secs_f64());
+        self.run_time.get_or_create(&runtime).observe(usage.wall_ms / 1000.0);
+        for denied in &result.denied {
+            let name = known_names().get(denied.syscall.as_str()).unwrap_or(&"other");
+            self.refused_calls.get_or_create(&[("syscall", (*name).to_owned())]).inc_by(denied.count.into());
+        }
     }
 
     /// In the OpenMetrics format.
@@ -80,26 +109,19 @@ impl Metrics {
 #[async_trait::async_trait]
 impl Around for Metrics {
     async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
-        let outcome = next.oneshot(submission.clone()).await;
+        let mut outcome = next.oneshot(submission.clone()).await;
         let (id, tenant, language) =
             (&submission.control.id, submission.caller.tenant.name(), &submission.job.language);
         let (runtime, ledger) = ([("runtime", language.clone())], submission.ledger());
         self.faults.get_or_create(&runtime).inc_by(u64::from(ledger.attempts) - ledger.runs);
+        if let Ok(result) = &mut outcome {
+            result.usage.queue_ms += Usage::ms(ledger.in_backlog);
+        }
         match &outcome {
-            Ok(result) => {
-                let (status, usage) = (name_of(&result.status), result.usage);
-                tracing::info!(%id, tenant, %status, %language, wall_ms = usage.wall_ms, queue_ms = usage.queue_ms, "job ended");
-                self.jobs.get_or_create(&[("status", status), runtime[0].clone()]).inc();
-                self.queue_time.get_or_create(&runtime).observe(usage.queue_ms / 1000.0);
-                self.start_time.get_or_create(&runtime).observe(result.start_time.as_secs_f64());
-                self.run_time.get_or_create(&runtime).observe(usage.wall_ms / 1000.0);
-                for denied in &result.denied {
-                    let name = known_names().get(denied.syscall.as_str()).unwrap_or(&"other");
-                    self.refused_calls
-                        .get_or_create(&[("syscall", (*name).to_owned())])
-                        .inc_by(denied.count.into());
-                }
-            }
+            // A job of `/v1/jobs` that never started is reported by the daemon that stores its result.
+            Ok(result)
+                if submission.prepaid && ledger.attempts == 0 && result.status == Status::Cancelled => {}
+            Ok(result) => self.job_ended(id, tenant, language, result),
             Err(problem) if ledger.attempts > 0 => {
                 tracing::error!(%id, tenant, %language, cause = problem.detail, "sandbox fault")
             }

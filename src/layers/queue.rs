@@ -67,6 +67,11 @@ impl Queue {
         self.closed.cancel();
     }
 
+    /// Waits until [`Self::close`] is called.
+    pub async fn closed(&self) {
+        self.closed.cancelled().await;
+    }
+
     pub fn check_open(&self) -> Result<(), Problem> {
         if self.closed.is_cancelled() { Err(Problem::stopping()) } else { Ok(()) }
     }

@@ -118,6 +118,8 @@ pub struct Ledger {
     /// Attempts in which the job ran.
     pub runs: u64,
     pub cpu_ms: f64,
+    /// How long a job of `/v1/jobs` was in the store before it came to the layers.
+    pub in_backlog: Duration,
     pub queued: Duration,
     pub in_cells: Duration,
     pub in_stack: Duration,

@@ -2,14 +2,13 @@
 
 use super::submission::Account;
 use crate::job::Problem;
-use crate::store::{Charge, Micros, Node, Reservation};
+use crate::store::{Charge, Micros, Node, Reservation, Topic};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
-use tokio::sync::Notify;
 
-/// How often the first in line asks again, for a place that another daemon gave up.
-const POLL: Duration = Duration::from_millis(25);
+/// The longest that the first in line goes without asking, for a place that a dead daemon's lease gave up.
+const RECHECK: Duration = Duration::from_secs(2);
 /// The counter is back at 0 long before this.
 const KEEP: Micros = 30 * 86_400_000_000;
 
@@ -25,7 +24,6 @@ struct Line {
     turns: Arc<Turns>,
     /// tokio's lock is fair, so it is the waiting line.
     first: tokio::sync::Mutex<()>,
-    freed: Notify,
 }
 
 impl Drop for Line {
@@ -39,7 +37,6 @@ impl Drop for Line {
 
 pub struct Turn {
     reservation: Reservation,
-    line: Arc<Line>,
 }
 
 impl Turns {
@@ -52,6 +49,7 @@ impl Turns {
         let Some(limit) = account.quota.concurrent else { return Ok(None) };
         let line = self.line(key(account));
         let _first = line.first.lock().await;
+        let mut freed = node.store.changes().watch(account.tenant, Topic::Counter(&line.key));
         loop {
             let charge = Charge {
                 key: line.key.clone(),
@@ -60,21 +58,16 @@ impl Turns {
                 expires: node.store.now() + KEEP,
             };
             if let Ok(reservation) = node.reserve(&[charge]).await? {
-                return Ok(Some(Turn { reservation, line: line.clone() }));
+                return Ok(Some(Turn { reservation }));
             }
-            let _ = tokio::time::timeout(POLL, line.freed.notified()).await;
+            let _ = tokio::time::timeout(RECHECK, freed.changed()).await;
         }
     }
 
     fn line(self: &Arc<Self>, key: String) -> Arc<Line> {
         let mut lines = self.0.lock().expect("no holder panics");
         lines.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let line = Arc::new(Line {
-                key: key.clone(),
-                turns: self.clone(),
-                first: Default::default(),
-                freed: Notify::new(),
-            });
+            let line = Arc::new(Line { key: key.clone(), turns: self.clone(), first: Default::default() });
             lines.insert(key, Arc::downgrade(&line));
             line
         })
@@ -84,6 +77,5 @@ impl Turns {
 impl Turn {
     pub async fn end(self) {
         self.reservation.settle(Vec::new()).await;
-        self.line.freed.notify_one();
     }
 }

@@ -1,19 +1,24 @@
 //! Shared state behind one trait of atomic operations: SQLite for one daemon, Redis for many.
 
+mod changes;
 mod clock;
+mod condition;
 mod node;
 mod redis;
 mod sqlite;
 #[cfg(test)]
 pub mod tests;
 
+pub use changes::{Changes, Topic};
 pub use clock::{Clock, Micros, Period, SteadyClock, SystemClock, time_text};
+pub use condition::Condition;
 pub use node::{Node, Reservation};
 
+use crate::config::store::{Credentials, Store as Settings, split_address};
 use crate::config::{Attached, Config};
 use crate::job::{Code, Problem};
 use async_trait::async_trait;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -101,10 +106,35 @@ pub struct Claimant<'a> {
     pub takes_over: bool,
 }
 
+#[derive(Debug, PartialEq)]
+pub struct QueuedJob {
+    pub id: String,
+    pub payload: Vec<u8>,
+    /// Since it was queued.
+    pub waited: Duration,
+}
+
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Whether other daemons may be using it: true of Redis.
     fn is_shared(&self) -> bool;
+
+    /// Where to wait for something in the store to change.
+    fn changes(&self) -> &Arc<Changes>;
+
+    /// Takes new passwords, certificates and Sentinels, for the connections that it makes from now on.
+    fn reload(&self, _settings: &Settings, _credentials: &Credentials) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// Brings [`Self::conditions`] up to date. Each heartbeat calls it.
+    async fn inspect(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    fn conditions(&self) -> Vec<Condition> {
+        Vec::new()
+    }
 
     /// The clock that every daemon on this store shares.
     fn now(&self) -> Micros;
@@ -122,8 +152,8 @@ pub trait Store: Send + Sync {
     async fn settle(&self, hold: &Hold, used: &[u64]) -> StoreResult<bool>;
     async fn counters(&self, keys: &[String]) -> StoreResult<Vec<u64>>;
 
-    /// Sets an owner's lease to end after `lease`.
-    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<()>;
+    /// Sets an owner's lease to end after `lease`. Gives false if it had none: it is new, or was swept away.
+    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<bool>;
     async fn is_alive(&self, owner: &str) -> StoreResult<bool>;
     /// Refunds the holds of owners whose lease has ended, and forgets what has expired.
     async fn sweep(&self) -> StoreResult<()>;
@@ -144,27 +174,43 @@ pub trait Store: Send + Sync {
 
     /// Adds a job to its tenant's queue, durably, unless that is full. A job that is there already stays.
     async fn enqueue(&self, tenant: &str, id: &str, payload: &[u8], capacity: Capacity) -> StoreResult<bool>;
-    /// The id and payload of the oldest job that no live node is working on. It stays in the queue.
-    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<(String, Vec<u8>)>>;
+    /// The oldest job that no live node is working on. It stays in the queue.
+    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<QueuedJob>>;
+    async fn queued_job(&self, tenant: &str, id: &str) -> StoreResult<Option<QueuedJob>>;
+    /// How many jobs, of all tenants, no node has claimed. SQLite does not record claims, so it needs the
+    /// number that this node holds.
+    async fn backlog(&self, held_here: u64) -> StoreResult<u64>;
     async fn dequeue(&self, tenant: &str, id: &str) -> StoreResult<()>;
     /// From 1, among the tenant's jobs, claimed ones included.
     async fn position(&self, tenant: &str, id: &str) -> StoreResult<Option<u64>>;
     async fn queued_tenants(&self) -> StoreResult<Vec<String>>;
 }
 
-pub fn open(config: &Config, _attached: &Attached, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
+pub fn open(config: &Config, attached: &Attached, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
     Ok(match config.store.redis_url() {
-        Some(url) => Arc::new(redis::RedisStore::new(url, None)?),
+        Some(_) => Arc::new(redis::RedisStore::new(&config.store, &attached.store, None)?),
         None => Arc::new(sqlite::SqliteStore::open(state_dir, Arc::new(SystemClock))?),
     })
 }
 
 /// Whether the store's settings could be used, without connecting to it.
 pub fn check(config: &Config) -> anyhow::Result<()> {
+    config.store.check_complete()?;
     if let Some(url) = &config.store.redis {
-        redis::RedisStore::new(url.get_ref(), None).map_err(|error| config.at(url, error))?;
+        redis::RedisUrl::parse(&config.store).map_err(|error| config.at(url, error))?;
+    }
+    for sentinel in &config.store.sentinels {
+        split_address(sentinel.get_ref()).map_err(|error| config.at(sentinel, error))?;
     }
     Ok(())
+}
+
+/// The Unix socket by which Redis is reached, if it is.
+pub fn socket_path(config: &Config) -> Option<PathBuf> {
+    match redis::RedisUrl::parse(&config.store).ok()?.address {
+        redis::Address::Unix(path) => Some(path),
+        redis::Address::Tcp(..) => None,
+    }
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> Problem {

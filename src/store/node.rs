@@ -1,8 +1,9 @@
 //! This daemon as the store knows it: an owner with a lease, whose reservations are refunded if it dies.
 
-use super::{Charge, Hold, Store, StoreResult};
-use crate::job::{Problem, random_hex};
+use super::{Charge, Condition, Hold, Store, StoreResult, Topic};
+use crate::job::{Problem, name_of, random_hex};
 use anyhow::Context;
+use std::collections::HashMap;
 use std::io::Write;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -30,6 +31,14 @@ pub struct Node {
     swept: Mutex<Option<Instant>>,
     /// Whether anything was reserved since the last heartbeat.
     busy: AtomicBool,
+    /// The charges of each unsettled reservation, by the id of its hold.
+    unsettled: Mutex<HashMap<String, Vec<Charge>>>,
+    /// Set when the store may have refunded those charges while this node still needs them.
+    needs_recount: AtomicBool,
+    /// Read-locked to settle a hold and write-locked to restore one, so that a settled hold stays settled.
+    recounting: tokio::sync::RwLock<()>,
+    /// The store's conditions as the log last gave them.
+    logged: Mutex<Vec<Condition>>,
 }
 
 impl Node {
@@ -44,6 +53,10 @@ impl Node {
             retired,
             swept: Mutex::default(),
             busy,
+            unsettled: Mutex::default(),
+            needs_recount: AtomicBool::new(false),
+            recounting: Default::default(),
+            logged: Mutex::default(),
         })
     }
 
@@ -98,8 +111,13 @@ impl Node {
         self.busy.store(true, Ordering::Relaxed);
         // Made first: if the answer is lost, the charges may have been added all the same.
         let hold = Hold { owner: self.id.clone(), id: random_hex(8) };
-        let mut reservation = Reservation { node: self.clone(), hold: Some(hold.clone()), used: Vec::new() };
-        let Some(refused) = self.store.reserve(&hold, charges).await? else { return Ok(Ok(reservation)) };
+        let counters = charges.iter().map(|charge| charge.key.clone()).collect();
+        let mut reservation =
+            Reservation { node: self.clone(), hold: Some(hold.clone()), counters, used: Vec::new() };
+        let Some(refused) = self.store.reserve(&hold, charges).await? else {
+            self.unsettled.lock().expect("no holder panics").insert(hold.id, charges.to_vec());
+            return Ok(Ok(reservation));
+        };
         reservation.hold = None;
         Ok(Err(refused))
     }
@@ -134,7 +152,13 @@ impl Node {
     }
 
     async fn beat(&self) {
-        let outcome = self.renew_and_sweep().await.err();
+        let mut outcome = self.renew_and_sweep().await.err();
+        // Before the inspection too, which may end a condition that began since the last heartbeat.
+        self.log_conditions();
+        if outcome.is_none() {
+            outcome = self.store.inspect().await.err();
+        }
+        self.log_conditions();
         let was_down =
             std::mem::replace(&mut *self.down.lock().expect("no holder panics"), outcome.clone()).is_some();
         match outcome {
@@ -147,8 +171,64 @@ impl Node {
         }
     }
 
+    /// Logs each condition of the store when it begins and when it ends.
+    fn log_conditions(&self) {
+        let present = self.store.conditions();
+        let mut logged = self.logged.lock().expect("no holder panics");
+        for condition in Condition::ALL {
+            match (logged.contains(&condition), present.contains(&condition)) {
+                (false, true) if condition.is_fault() => tracing::error!("{}", condition.message()),
+                (false, true) => tracing::warn!("{}", condition.message()),
+                (true, false) => {
+                    tracing::info!(condition = %name_of(&condition), "a condition of the store has ended")
+                }
+                _ => {}
+            }
+        }
+        *logged = present;
+    }
+
+    /// Charges again for what this node still holds, such as open sessions, after it was taken for dead.
+    /// No limit applies, since those things exist whether or not they fit.
+    async fn recount(&self) -> StoreResult<()> {
+        let ids: Vec<_> = self.unsettled.lock().expect("no holder panics").keys().cloned().collect();
+        for id in ids {
+            let _no_settling = self.recounting.write().await;
+            let charges = self.unsettled.lock().expect("no holder panics").get(&id).cloned();
+            let Some(mut charges) = charges else { continue };
+            for charge in &mut charges {
+                charge.limit = None;
+            }
+            // A hold that the store still has is left as it is.
+            self.store.reserve(&Hold { owner: self.id.clone(), id }, &charges).await?;
+        }
+        Ok(())
+    }
+
+    async fn settle(&self, hold: &Hold, used: &[u64], counters: &[String]) -> StoreResult<()> {
+        self.unsettled.lock().expect("no holder panics").remove(&hold.id);
+        let _no_recount = self.recounting.read().await;
+        self.store.settle(hold, used).await?;
+        for key in counters {
+            self.store.changes().announce(Topic::Counter(key));
+        }
+        Ok(())
+    }
+
     async fn renew_and_sweep(&self) -> StoreResult<()> {
-        self.store.renew(&self.id, if self.store.is_shared() { LEASE } else { LEASE * IDLE_BEATS }).await?;
+        let lease = if self.store.is_shared() { LEASE } else { LEASE * IDLE_BEATS };
+        let was_known = self.store.renew(&self.id, lease).await;
+        // A renewal whose answer was lost may have been the one that found the lease gone.
+        if was_known != Ok(true) {
+            self.needs_recount.store(true, Ordering::Relaxed);
+        }
+        was_known?;
+        if self.needs_recount.swap(false, Ordering::Relaxed)
+            && let Err(problem) = self.recount().await
+        {
+            self.needs_recount.store(true, Ordering::Relaxed);
+            return Err(problem);
+        }
         let predecessor = self.predecessor.lock().expect("no holder panics").clone();
         if let Some(gone) = predecessor {
             self.store.renew(&gone, Duration::ZERO).await?;
@@ -166,6 +246,8 @@ impl Node {
 pub struct Reservation {
     node: Arc<Node>,
     hold: Option<Hold>,
+    /// The keys that were charged.
+    counters: Vec<String>,
     used: Vec<u64>,
 }
 
@@ -174,7 +256,7 @@ impl Reservation {
     pub async fn settle(mut self, used: Vec<u64>) {
         self.used = used;
         if let Some(hold) = &self.hold
-            && self.node.store.settle(hold, &self.used).await.is_ok()
+            && self.node.settle(hold, &self.used, &self.counters).await.is_ok()
         {
             self.hold = None;
         }
@@ -184,10 +266,12 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let Some(hold) = self.hold.take() else { return };
-        let owed = Arc::new((hold, std::mem::take(&mut self.used)));
-        self.node.keep_trying(move |store| {
-            let owed = owed.clone();
-            async move { store.settle(&owed.0, &owed.1).await }
+        let (node, used, counters) =
+            (self.node.clone(), std::mem::take(&mut self.used), std::mem::take(&mut self.counters));
+        tokio::spawn(async move {
+            while node.settle(&hold, &used, &counters).await.is_err() {
+                sleep(RETRY_PAUSE).await;
+            }
         });
     }
 }

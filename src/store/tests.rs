@@ -57,7 +57,10 @@ impl Fixture {
         command.args(["--port", "0", "--save", "", "--unixsocket"]).arg(&socket).stdout(Stdio::null());
         let server = Some(command.spawn().expect("these tests need redis-server; scripts/test installs it"));
         let url = format!("redis+unix://{}", socket.display());
-        let store = Arc::new(redis::RedisStore::new(&url, Some(clock.clone())).unwrap());
+        let settings = Settings { redis: Some(toml::Spanned::new(0..0, url)), ..Settings::default() };
+        let store = Arc::new(
+            redis::RedisStore::new(&settings, &Credentials::default(), Some(clock.clone())).unwrap(),
+        );
         let fixture = Self { store, clock, server, folder };
         let listens = |_| {
             std::thread::sleep(Duration::from_millis(10));
@@ -296,7 +299,7 @@ async fn a_queue_is_ordered_bounded_and_outlives_the_node_that_claimed_from_it()
         };
         let claim = async |node, held: &[&str]| {
             let held = &held.iter().map(ToString::to_string).collect::<Vec<_>>();
-            store.claim("t", Claimant { node, held, takes_over: true }).await.unwrap().map(|(id, _)| id)
+            store.claim("t", Claimant { node, held, takes_over: true }).await.unwrap().map(|job| job.id)
         };
         let added = [
             add("a", b"\xff12").await,

@@ -48,7 +48,7 @@ pub struct Engine {
 
 fn site_for(host: Rc<Host>, catalog: &Catalog) -> Result<Site> {
     let site = Site::new(host, &catalog.runtimes)?;
-    site.check_hidden(catalog.config.secret_files())?;
+    site.check_hidden(catalog.config.secret_paths().iter().map(AsRef::as_ref))?;
     Ok(site)
 }
 

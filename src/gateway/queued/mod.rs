@@ -3,6 +3,7 @@
 //! A job is in its tenant's queue from its 202 until its result is stored. Its [`record`] says how far it is.
 
 mod record;
+mod unstarted;
 mod worker;
 
 pub use record::{Ref, Stage};
@@ -10,21 +11,19 @@ pub use worker::dispatch;
 
 use super::app::App;
 use super::feed::Feed;
-use crate::job::{Code, JobResult, MIB, Problem, RunRequest, quoted};
+use crate::job::{Code, JobResult, MIB, Problem, RunRequest, Usage, quoted};
 use crate::layers::{Submission, Unsent, used};
-use crate::store::Capacity;
+use crate::store::{Capacity, Topic};
 use axum::body::Bytes;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 /// Of one tenant's queued requests together.
 const MAX_QUEUE_BYTES: u64 = 256 * MIB;
-/// How often the store is asked what other daemons have done.
-const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Queued {
@@ -93,6 +92,13 @@ impl App {
         Ok(())
     }
 
+    /// How many queued jobs, of all tenants, no daemon has taken yet. `None` while the store is down.
+    pub async fn backlog(&self) -> Option<u64> {
+        self.node.health().ok()?;
+        let held_here: usize = self.queued.held().values().map(HashMap::len).sum();
+        self.node.store.backlog(held_here as u64).await.ok()
+    }
+
     async fn read_for_client(&self, job: &Ref) -> Result<Option<record::Record>, Problem> {
         let (stored, unsent) = self.stack.queue.stored_reply(&job.tenant, &job.key()).await?;
         stored.map(|stored| record::Record::decode(stored, unsent)).transpose()
@@ -120,8 +126,9 @@ impl App {
 
     /// Its standing once it is done, or after `wait`, or when the daemon stops.
     pub async fn await_job(&self, job: &Ref, wait: Duration) -> Result<Standing, Problem> {
-        let (feed, deadline) = (self.queued.feed(job), Instant::now() + wait);
-        let pause = if self.node.store.is_shared() { POLL } else { 10 * POLL };
+        let deadline = Instant::now() + wait;
+        // A job leaves its queue last of all, so by then its quotas are settled too.
+        let mut dequeued = self.node.store.changes().watch(&job.tenant, Topic::Dequeued(&job.id));
         loop {
             let standing = self.standing(job).await?;
             if matches!(standing, Standing::Done(..))
@@ -130,18 +137,21 @@ impl App {
             {
                 return Ok(standing);
             }
-            let _ = timeout_at(deadline.min(Instant::now() + pause), feed.ended()).await;
+            tokio::select! {
+                () = dequeued.changed() => {}
+                () = sleep_until(deadline) => {}
+                () = self.stack.queue.closed() => {}
+            }
         }
     }
 
     /// Ends a waiting job at once, and asks a running one's daemon to end it.
     pub async fn cancel_job(&self, job: &Ref) -> Result<(), Problem> {
         let store = &*self.node.store;
-        self.standing(job).await?;
         loop {
             let record = self.read_for_client(job).await?;
             let changed = match record.as_ref().map(|record| (&record.stamp, record.stage.clone())) {
-                None => self.conclude(job, None, used(0, 0.0), &JobResult::cancelled(job.id.clone())).await?,
+                None => self.cancel_waiting(job).await?,
                 Some((stamp, Stage::Running { node, starts, .. })) => {
                     job.begin(store, Some(stamp), Stage::Running { node, starts, cancelled: true }).await?
                 }
@@ -159,19 +169,36 @@ impl App {
         Ok(())
     }
 
-    /// Stores the result if the record is still as `expected`, then clears the job away.
+    /// Gives false if the job has started or ended meanwhile.
+    async fn cancel_waiting(&self, job: &Ref) -> Result<bool, Problem> {
+        let Some(queued) = self.node.store.queued_job(&job.tenant, &job.id).await? else {
+            // This fails if there is no such job.
+            self.standing(job).await?;
+            return Ok(false);
+        };
+        let mut result = JobResult::cancelled(job.id.clone());
+        result.usage.queue_ms = Usage::ms(queued.waited);
+        let summary = self.summarise(&queued.payload);
+        drop(queued);
+        let report = || self.report_unstarted(job, &summary, &result);
+        self.conclude(job, None, used(0, 0.0), &result, report).await
+    }
+
+    /// Stores the result if the record is still as `expected`, then calls `on_stored` and clears the job away.
     async fn conclude(
         &self,
         job: &Ref,
         expected: Option<&str>,
         used: Vec<u64>,
         result: &impl serde::Serialize,
+        on_stored: impl FnOnce(),
     ) -> Result<bool, Problem> {
         let result = serde_json::to_vec(result).map_err(Problem::fault)?;
         let keep = self.live().config.jobs.keep.0;
         if !job.finish(&*self.node.store, expected, used.clone(), &result, keep).await? {
             return Ok(false);
         }
+        on_stored();
         let cleared = self.clear(job, &used).await;
         self.queued.feed(job).end(Ok(result.into()));
         cleared.map(|()| true)

@@ -54,7 +54,7 @@ impl Ref {
         Hold { owner: "queue".into(), id: self.id.clone() }
     }
 
-    pub(super) fn key(&self) -> String {
+    pub fn key(&self) -> String {
         format!("job:{}", json!([self.tenant, self.id]))
     }
 

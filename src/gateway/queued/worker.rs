@@ -1,16 +1,17 @@
 //! Claims queued jobs while this daemon has room, and sees each through to its stored result.
 
-use super::{POLL, Ref, Stage};
+use super::unstarted::Summary;
+use super::{Ref, Stage};
 use crate::gateway::app::App;
 use crate::gateway::body::parse;
 use crate::gateway::reply::Rejected;
-use crate::job::{Code, JobResult, Problem, RunRequest, Status};
+use crate::job::{Code, JobResult, Problem, RunRequest, Status, Usage};
 use crate::layers::{Caller, Outcome, Submission, Venue, used};
-use crate::store::{Claimant, Node};
+use crate::store::{Claimant, Node, QueuedJob, Topic};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 /// A job that this many daemons died under may be the cause.
@@ -19,16 +20,21 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Runs until the daemon stops.
 pub async fn dispatch(app: Arc<App>) {
+    // With Redis this also fires once a second, which is when a dead daemon's jobs are found.
+    let mut enqueued = app.node.store.changes().watch("", Topic::Enqueued);
     while app.stack.queue.check_open().is_ok() {
         let waiting = claim_all(&app).await;
         let pause = match waiting {
             Err(_) => RETRY_PAUSE,
-            Ok(_) if app.node.store.is_shared() => POLL,
             // A reload may bring back a tenant, or make room.
             Ok(true) => RETRY_PAUSE,
             Ok(false) => Duration::MAX,
         };
-        let _ = timeout(pause, app.queued.wake.notified()).await;
+        tokio::select! {
+            () = app.queued.wake.notified() => {}
+            () = enqueued.changed() => {}
+            () = sleep(pause) => {}
+        }
     }
 }
 
@@ -46,10 +52,11 @@ async fn claim_all(app: &Arc<App>) -> Result<bool, Problem> {
                 break;
             }
             let claimant = Claimant { node: &app.node.id, held: &held, takes_over: app.node.trusts_leases() };
-            let Some((id, payload)) = store.claim(tenant, claimant).await? else { break };
+            let Some(QueuedJob { id, payload, waited }) = store.claim(tenant, claimant).await? else { break };
             let cancel = app.interrupt.child_token();
             app.queued.held().entry(tenant.to_owned()).or_default().insert(id.clone(), cancel.clone());
-            let work = Work { app: app.clone(), job: Ref { tenant: tenant.to_owned(), id }, cancel };
+            let job = Ref { tenant: tenant.to_owned(), id };
+            let work = Work { app: app.clone(), job, cancel, waited };
             app.tasks.spawn(work.see_through(caller.clone(), payload));
         }
     }
@@ -61,6 +68,8 @@ struct Work {
     app: Arc<App>,
     job: Ref,
     cancel: CancellationToken,
+    /// From its submission until it was claimed.
+    waited: Duration,
 }
 
 impl Drop for Work {
@@ -98,16 +107,20 @@ impl Work {
             .require(crate::config::roles::CODE)
             .and_then(|()| parse::<RunRequest>(&payload))
             .and_then(|request| app.prepare(caller, request));
+        let summary = app.summarise(&payload);
         drop(payload);
-        let outcome = match prepared {
+        let mut outcome = match prepared {
             _ if cancelled => Ok(JobResult::cancelled(job.id.clone())),
             Ok(submission) if starts >= if submission.has_effects { 1 } else { MOST_STARTS } => {
                 Ok(JobResult::died(job.id.clone()))
             }
-            Ok(submission) => return self.run(submission, stamp, starts).await,
+            Ok(submission) => return self.run(submission, stamp, starts, &summary).await,
             Err(problem) => Err(problem),
         };
-        self.store(&outcome, stamp.as_deref(), used(starts, 0.0)).await
+        if let Ok(result) = &mut outcome {
+            result.usage.queue_ms = Usage::ms(self.waited);
+        }
+        self.store(&outcome, stamp.as_deref(), used(starts, 0.0), Some(&summary)).await
     }
 
     async fn run(
@@ -115,14 +128,16 @@ impl Work {
         mut submission: Submission,
         stamp: Option<String>,
         starts: u64,
+        summary: &Summary,
     ) -> Result<(), Problem> {
-        let Self { app, job, cancel } = self;
+        let Self { app, job, cancel, .. } = self;
         let start =
             Arc::new(Start { node: app.node.clone(), job: job.clone(), stamp, starts, made: false.into() });
         let control = &mut submission.control;
         (control.id, control.cancel) = (job.id.clone(), cancel.clone());
         control.watcher = Some(app.queued.feed(job));
         (submission.prepaid, submission.venue) = (true, start.clone());
+        submission.ledger().in_backlog = self.waited;
         let submission = Arc::new(submission);
         let outcome = tokio::select! {
             outcome = app.submit(submission.clone()) => outcome,
@@ -141,36 +156,51 @@ impl Work {
             }
             _ => {}
         }
+        // The layers have reported every result but that of a job cancelled before its start.
+        let unreported = match &outcome {
+            Ok(result) if attempts == 0 && result.status == Status::Cancelled => Some(summary),
+            _ => None,
+        };
         // The result is kept through an outage of the store, rather than made again.
         loop {
             let stored = async {
-                match job.read(&*app.node.store).await?.map(|record| (record.stamp, record.stage)) {
-                    Some((stamp, Stage::Running { node, .. })) if node == app.node.id => {
-                        self.store(&outcome, Some(&stamp), used(starts + runs, cpu_ms)).await
-                    }
-                    Some((stamp, _)) if Some(&stamp) != start.stamp.as_ref() => Ok(()),
-                    other => {
-                        self.store(
-                            &outcome,
-                            other.as_ref().map(|(stamp, _)| &**stamp),
-                            used(starts + runs, cpu_ms),
-                        )
-                        .await
-                    }
-                }
+                let expected =
+                    match job.read(&*app.node.store).await?.map(|record| (record.stamp, record.stage)) {
+                        Some((stamp, Stage::Running { node, .. })) if node == app.node.id => Some(stamp),
+                        // It was cancelled while it waited, or another daemon has taken it over.
+                        Some((stamp, _)) if Some(&stamp) != start.stamp.as_ref() => return Ok(()),
+                        Some((stamp, _)) => Some(stamp),
+                        None => None,
+                    };
+                self.store(&outcome, expected.as_deref(), used(starts + runs, cpu_ms), unreported).await
             };
             match stored.await {
-                Err(_) if !app.interrupt.is_cancelled() => sleep(POLL).await,
+                Err(_) if !app.interrupt.is_cancelled() => sleep(RETRY_PAUSE).await,
                 other => return other,
             }
         }
     }
 
-    async fn store(&self, outcome: &Outcome, expected: Option<&str>, used: Vec<u64>) -> Result<(), Problem> {
+    /// `unreported` is given for an outcome that is not yet in the log and the metrics.
+    async fn store(
+        &self,
+        outcome: &Outcome,
+        expected: Option<&str>,
+        used: Vec<u64>,
+        unreported: Option<&Summary>,
+    ) -> Result<(), Problem> {
+        let Self { app, job, .. } = self;
         let stored = match outcome {
-            Ok(result) => self.app.conclude(&self.job, expected, used, result).await?,
+            Ok(result) => {
+                let report = || {
+                    if let Some(summary) = unreported {
+                        app.report_unstarted(job, summary, result);
+                    }
+                };
+                app.conclude(job, expected, used, result, report).await?
+            }
             Err(problem) => {
-                self.app.conclude(&self.job, expected, used, &Rejected::from(problem.clone())).await?
+                app.conclude(job, expected, used, &Rejected::from(problem.clone()), || {}).await?
             }
         };
         if stored { Ok(()) } else { Err(Problem::new(Code::Unavailable, "its record has just changed")) }
@@ -178,8 +208,9 @@ impl Work {
 
     /// Ends the job if it is cancelled through another daemon, or taken over by one.
     async fn heed_other_daemons(&self, start: &Start) -> Outcome {
+        let mut record_watch = self.app.node.store.changes().watch("", Topic::Record(&self.job.key()));
         while self.app.node.store.is_shared() && !self.cancel.is_cancelled() {
-            sleep(2 * POLL).await;
+            record_watch.changed().await;
             let Ok(Some(record)) = self.job.read(&*self.app.node.store).await else { continue };
             let ours = matches!(&record.stage, Stage::Running { node, cancelled: false, .. } if *node == self.app.node.id);
             if !ours && Some(&record.stamp) != start.stamp.as_ref() {

@@ -8,6 +8,7 @@ use crate::gateway::{events, heavy, reply};
 use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
 use crate::runner::Watcher;
+use crate::store::Topic;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -17,11 +18,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::time::sleep;
 
 const MAX_WAIT: Duration = Duration::from_secs(300);
 /// How long a cancellation waits to report the job as done.
 const CANCEL_WAIT: Duration = Duration::from_secs(5);
+/// The shortest time between two readings of a followed job's position.
 const FOLLOW_PAUSE: Duration = Duration::from_millis(250);
+/// Added for each place in the queue, so that a long queue's followers do not all ask at once when it moves.
+const PAUSE_PER_PLACE: Duration = Duration::from_millis(50);
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -130,10 +135,18 @@ pub async fn follow(
     Named(id): Named<String>,
 ) -> Result<Response, Problem> {
     let job = own(&caller, id);
+    let changes = app.node.store.changes();
+    let mut record_watch = changes.watch(&job.tenant, Topic::Record(&job.key()));
+    let mut queue_watch = changes.watch(&job.tenant, Topic::QueueMoved(&job.tenant));
     let mut standing: Result<_, Problem> = Ok(app.standing(&job).await?);
     let feed = app.queued.feed(&job);
     Ok(events::respond(feed.clone(), async move {
         let problem = loop {
+            let has_failed = standing.is_err();
+            let place = match standing {
+                Ok(Standing::Queued { position }) => Some(position as u32),
+                _ => None,
+            };
             match standing {
                 Ok(Standing::Done(result, _unsent)) => {
                     feed.end(Ok(result));
@@ -149,7 +162,20 @@ pub async fn follow(
             if let (Err(problem), false) = (app.stack.queue.check_open(), app.queued.holds(&job)) {
                 break problem;
             }
-            tokio::time::sleep(FOLLOW_PAUSE).await;
+            let queue_moved = async {
+                let Some(place) = place else { return std::future::pending().await };
+                queue_watch.changed().await;
+                sleep(FOLLOW_PAUSE + PAUSE_PER_PLACE * place).await;
+            };
+            if has_failed || app.stack.queue.check_open().is_err() {
+                sleep(FOLLOW_PAUSE).await;
+            } else {
+                tokio::select! {
+                    () = record_watch.changed() => {}
+                    () = queue_moved => {}
+                    () = app.stack.queue.closed() => {}
+                }
+            }
             standing = app.standing(&job).await;
         };
         events::end(&feed, problem.into_response()).await;

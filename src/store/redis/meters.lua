@@ -11,9 +11,13 @@ local function settle(owner, id, used)
   if not held then
     return 0
   end
+  write_even_if_full()
   for place, charge in ipairs(cjson.decode(held).charges) do
     local value = math.max(0, counter(charge.key) + (used[place] or 0) - charge.amount)
     redis.call('SET', key('counter', charge.key), exact(value), 'XX', 'KEEPTTL')
+    if charge.limit ~= cjson.null and (used[place] or 0) < charge.amount then
+      announce('counter:' .. charge.key)
+    end
   end
   return redis.call('HDEL', key('holds', owner), id)
 end
@@ -41,8 +45,9 @@ elseif operation == 'counters' then
   end
   return values
 elseif operation == 'renew' then
-  redis.call('ZADD', leases, exact(now + input.lease), input.owner)
-  return now
+  write_even_if_full()
+  local added = redis.call('ZADD', leases, exact(now + input.lease), input.owner)
+  return { now, 1 - added }
 elseif operation == 'is_alive' then
   return (tonumber(redis.call('ZSCORE', leases, input)) or 0) > now and 1 or 0
 elseif operation == 'sweep' then

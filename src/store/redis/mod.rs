@@ -1,20 +1,33 @@
 //! The store that daemons share. Each operation is one Lua script, on Redis's clock.
 
+mod link;
+mod memory;
+mod server;
+mod subscription;
+
+pub use server::{Address, RedisUrl};
+
+use super::changes::{Changes, Delivery, Topic};
 use super::{
-    Capacity, Charge, Claimant, Clock, FORMAT, Hold, Micros, Rate, RateState, Record, Store, StoreResult,
-    SystemClock, newer_format, unavailable,
+    Capacity, Charge, Claimant, Clock, Condition, Hold, Micros, QueuedJob, Rate, RateState, Record, Store,
+    StoreResult, SystemClock, unavailable,
 };
-use anyhow::Context;
+use crate::config::store::{Credentials, Store as Settings};
+use crate::job::Problem;
 use async_trait::async_trait;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, FromRedisValue, Script};
+use link::{Connector, Link};
+use memory::Memory;
+use redis::{FromRedisValue, InfoDict, Script};
 use serde_json::{Value, json};
+use server::Server;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 use std::time::Duration;
-use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a heartbeat waits to hear from Sentinel whether the master has changed.
+const SENTINEL_CHECK: Duration = Duration::from_secs(1);
 
 macro_rules! script {
     ($file:literal) => {
@@ -22,15 +35,16 @@ macro_rules! script {
     };
 }
 
+static CONNECTIONS: LazyLock<Script> = script!("connections.lua");
 static RATES: LazyLock<Script> = script!("rates.lua");
 static METERS: LazyLock<Script> = script!("meters.lua");
 static QUEUES: LazyLock<Script> = script!("queues.lua");
 static RECORDS: LazyLock<Script> = script!("records.lua");
 
 pub struct RedisStore {
-    client: Client,
-    /// Made again, and its format checked again, after any failure.
-    connection: Mutex<Option<MultiplexedConnection>>,
+    connector: Connector,
+    changes: Arc<Changes>,
+    memory: Mutex<Memory>,
     /// Replaces Redis's clock in tests.
     clock: Option<Arc<dyn Clock>>,
     /// Redis's clock less this host's, as of the last lease renewed.
@@ -38,28 +52,27 @@ pub struct RedisStore {
 }
 
 impl RedisStore {
-    pub fn new(url: &str, clock: Option<Arc<dyn Clock>>) -> anyhow::Result<Self> {
-        // The address is left out of the message, since it may hold a password.
-        let client =
-            Client::open(url).context("[store] redis: give an address such as redis://127.0.0.1:6379")?;
-        Ok(Self { client, connection: Mutex::default(), clock, skew: AtomicI64::new(0) })
+    pub fn new(
+        settings: &Settings,
+        credentials: &Credentials,
+        clock: Option<Arc<dyn Clock>>,
+    ) -> anyhow::Result<Self> {
+        let changes = Changes::new(Delivery::Unsubscribed);
+        let connector = Connector::new(Server::new(settings, credentials)?, changes.clone());
+        Ok(Self { connector, changes, memory: Mutex::default(), clock, skew: AtomicI64::new(0) })
     }
 
-    async fn connect(&self) -> StoreResult<MultiplexedConnection> {
-        let mut slot = self.connection.lock().await;
-        if let Some(connection) = &*slot {
-            return Ok(connection.clone());
-        }
-        let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let mut connection =
-            self.client.get_multiplexed_async_connection_with_config(&config).await.map_err(redis_failed)?;
-        let mut check = redis::pipe();
-        check.set_nx("cordon:format", FORMAT).ignore().get("cordon:format");
-        let (format,): (String,) = check.query_async(&mut connection).await.map_err(redis_failed)?;
-        if format != FORMAT.to_string() {
-            return Err(redis_failed(newer_format(format)));
-        }
-        Ok(slot.insert(connection).clone())
+    fn memory(&self) -> MutexGuard<'_, Memory> {
+        self.memory.lock().expect("no holder panics")
+    }
+
+    /// Fails, without sending anything, if Redis has just refused a write of this size.
+    fn check_room(&self, value: &[u8]) -> StoreResult<()> {
+        if self.memory().may_fit(value.len() as u64) { Ok(()) } else { Err(full()) }
+    }
+
+    async fn link(&self) -> StoreResult<Arc<Link>> {
+        self.connector.link().await.map_err(redis_failed)
     }
 
     async fn call<T: FromRedisValue>(
@@ -70,25 +83,60 @@ impl RedisStore {
         value: &[u8],
     ) -> StoreResult<T> {
         let time = self.clock.as_ref().map(|clock| clock.now().to_string()).unwrap_or_default();
-        let mut invocation = script.prepare_invoke();
-        invocation.arg(time).arg(operation).arg(input.to_string()).arg(value);
-        let attempt = async { Ok(invocation.invoke_async(&mut self.connect().await?).await) };
-        // A slow connection is kept: what was sent on it must not be overtaken by its own undoing.
-        match tokio::time::timeout(TIMEOUT, attempt)
-            .await
-            .map_err(|_| redis_failed("it does not answer"))??
-        {
-            Ok(reply) => Ok(reply),
-            Err(error) => {
-                self.connection.lock().await.take();
-                Err(redis_failed(error))
+        in_time(async {
+            let link = self.link().await?;
+            let invocation = link.invocation(script, &time, operation, &input.to_string(), value);
+            let run = |mut commands| async move { invocation.invoke_async(&mut commands).await };
+            match link.exchange(run).await {
+                Ok(reply) => Ok(reply),
+                // Redis 6 wraps a script's error in one of its own, so the code alone does not tell.
+                Err(error) if error.to_string().contains("command not allowed when used memory") => {
+                    self.memory().note_refusal(value.len() as u64);
+                    Err(full())
+                }
+                // The connection may be closed, or the server no longer the master.
+                Err(error) => {
+                    link.abandon();
+                    Err(redis_failed(error))
+                }
             }
+        })
+        .await
+    }
+
+    /// A master that has been replaced goes on taking writes for a while, and they are then lost.
+    async fn follow_failover(&self, link: &Link) {
+        let server = self.connector.server();
+        if let Ok(Ok(master)) = timeout(SENTINEL_CHECK, server.locate()).await
+            && master != link.address
+        {
+            tracing::warn!("Sentinel says that the master is now {master}, not {}", link.address);
+            link.abandon();
         }
     }
 }
 
-fn redis_failed(cause: impl std::fmt::Display) -> crate::job::Problem {
-    unavailable(format_args!("Redis: {cause}"))
+async fn in_time<T>(attempt: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
+    match timeout(TIMEOUT, attempt).await {
+        Ok(outcome) => outcome,
+        Err(_) => Err(redis_failed("it does not answer")),
+    }
+}
+
+fn redis_failed(cause: impl std::fmt::Display) -> Problem {
+    let cause = cause.to_string();
+    let is_login = cause.contains("NOAUTH") || cause.to_lowercase().contains("authentication");
+    let remedy = if is_login { "; check the user and the password in [store]" } else { "" };
+    unavailable(format_args!("Redis: {cause}{remedy}"))
+}
+
+fn full() -> Problem {
+    unavailable(Condition::Full.message())
+}
+
+/// From what `queues.lua` gives for a job.
+fn queued_job((id, payload, waited): (String, Vec<u8>, u64)) -> QueuedJob {
+    QueuedJob { id, payload, waited: Duration::from_micros(waited) }
 }
 
 fn rates_input(id: &str, rates: &[Rate]) -> Value {
@@ -104,6 +152,36 @@ fn rates_input(id: &str, rates: &[Rate]) -> Value {
 impl Store for RedisStore {
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn changes(&self) -> &Arc<Changes> {
+        &self.changes
+    }
+
+    fn reload(&self, settings: &Settings, credentials: &Credentials) -> anyhow::Result<()> {
+        self.connector.replace_server(Server::new(settings, credentials)?);
+        Ok(())
+    }
+
+    async fn inspect(&self) -> StoreResult<()> {
+        let link = in_time(self.link()).await?;
+        let ask = |mut commands| async move { redis::cmd("INFO").query_async(&mut commands).await };
+        let info = match in_time(async { Ok(link.exchange(ask).await) }).await? {
+            Ok(info) => info,
+            // Redis itself refused, as it does where INFO is renamed or not in the user's ACL.
+            Err(error) if error.code().is_some() => InfoDict::new(""),
+            Err(error) => {
+                link.abandon();
+                return Err(redis_failed(error));
+            }
+        };
+        self.memory().update(&info);
+        self.follow_failover(&link).await;
+        Ok(())
+    }
+
+    fn conditions(&self) -> Vec<Condition> {
+        if self.connector.met_cluster() { vec![Condition::Cluster] } else { self.memory().conditions() }
     }
 
     fn now(&self) -> Micros {
@@ -141,11 +219,11 @@ impl Store for RedisStore {
         self.call(&METERS, "counters", json!(keys), &[]).await
     }
 
-    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<()> {
+    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<bool> {
         let input = json!({ "owner": owner, "lease": lease.as_micros() as u64 });
-        let theirs: Micros = self.call(&METERS, "renew", input, &[]).await?;
+        let (theirs, was_known): (Micros, bool) = self.call(&METERS, "renew", input, &[]).await?;
         self.skew.store(theirs - SystemClock.now(), Ordering::Relaxed);
-        Ok(())
+        Ok(was_known)
     }
 
     async fn is_alive(&self, owner: &str) -> StoreResult<bool> {
@@ -170,22 +248,46 @@ impl Store for RedisStore {
     ) -> StoreResult<bool> {
         let (stamp, keep) = new.map(|(record, keep)| (&record.stamp, keep.as_micros() as u64)).unzip();
         let input = json!({ "key": key, "expected": expected, "stamp": stamp, "keep": keep });
-        self.call(&RECORDS, "swap", input, new.map_or(&[], |(record, _)| &record.value)).await
+        let mut value: &[u8] = &[];
+        if let Some((record, _)) = new {
+            value = &record.value;
+            self.check_room(value)?;
+        }
+        let swapped = self.call(&RECORDS, "swap", input, value).await?;
+        if swapped {
+            self.changes.announce(Topic::Record(key));
+        }
+        Ok(swapped)
     }
 
     async fn enqueue(&self, tenant: &str, id: &str, payload: &[u8], capacity: Capacity) -> StoreResult<bool> {
         let input = json!({ "tenant": tenant, "id": id, "jobs": capacity.jobs, "bytes": capacity.bytes });
+        self.check_room(payload)?;
         self.call(&QUEUES, "enqueue", input, payload).await
     }
 
-    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<(String, Vec<u8>)>> {
+    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<QueuedJob>> {
+        // With no room to record its start, the job would be fetched again and again.
+        self.check_room(&[])?;
         let Claimant { node, held, takes_over } = claimant;
         let input = json!({ "tenant": tenant, "node": node, "held": held, "takes_over": takes_over });
-        self.call(&QUEUES, "claim", input, &[]).await
+        let found: Option<_> = self.call(&QUEUES, "claim", input, &[]).await?;
+        Ok(found.map(queued_job))
+    }
+
+    async fn queued_job(&self, tenant: &str, id: &str) -> StoreResult<Option<QueuedJob>> {
+        let found: Option<_> = self.call(&QUEUES, "read", json!({ "tenant": tenant, "id": id }), &[]).await?;
+        Ok(found.map(queued_job))
+    }
+
+    async fn backlog(&self, _held_here: u64) -> StoreResult<u64> {
+        self.call(&QUEUES, "backlog", json!({}), &[]).await
     }
 
     async fn dequeue(&self, tenant: &str, id: &str) -> StoreResult<()> {
-        self.call(&QUEUES, "dequeue", json!({ "tenant": tenant, "id": id }), &[]).await
+        self.call::<()>(&QUEUES, "dequeue", json!({ "tenant": tenant, "id": id }), &[]).await?;
+        self.changes.announce(Topic::Dequeued(id));
+        Ok(())
     }
 
     async fn position(&self, tenant: &str, id: &str) -> StoreResult<Option<u64>> {

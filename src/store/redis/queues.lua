@@ -1,19 +1,61 @@
 -- Queued jobs: for each tenant, a stream of ids that one consumer group reads, each node being a consumer.
 -- Payloads are kept beside the stream, so that finding a job's position reads none of them.
+-- A sorted set of the stream's entries gives a position without reading the stream.
 
 local GROUP = 'cordon'
 local tenants = key('queues', 'all')
 if operation == 'tenants' then
   return redis.call('SMEMBERS', tenants)
+elseif operation == 'backlog' then
+  local unclaimed = 0
+  for _, tenant in ipairs(redis.call('SMEMBERS', tenants)) do
+    local length = redis.call('XLEN', key('queue', tenant))
+    if length > 0 then
+      unclaimed = unclaimed + length - redis.call('XPENDING', key('queue', tenant), GROUP)[1]
+    end
+  end
+  return unclaimed
 end
 
 local stream, entries = key('queue', input.tenant), key('queue-entries', input.tenant)
 local payloads, bytes = key('queue-payloads', input.tenant), key('queue-bytes', input.tenant)
+local order = key('queue-order', input.tenant)
+
+local function remove_queue()
+  redis.call('DEL', stream, entries, payloads, bytes, order)
+  redis.call('SREM', tenants, input.tenant)
+end
+
+-- These three exist together, unless Redis has evicted one. The rest could then never run or leave.
+local parts = redis.call('EXISTS', stream, entries, payloads)
+if parts == 1 or parts == 2 then
+  remove_queue()
+end
+
 local entry = input.id and redis.call('HGET', entries, input.id)
 
-local function job(item)
-  local id = item[2][2]
-  return { id, redis.call('HGET', payloads, id) }
+-- A job's id, its payload, and the microseconds since it was queued. An entry's id starts with that time.
+local function job(id, its_entry)
+  local queued = tonumber(string.match(its_entry, '^%d+')) * 1000
+  return { id, redis.call('HGET', payloads, id), math.max(0, now - queued) }
+end
+
+local function claimed(item)
+  return job(item[2][2], item[1])
+end
+
+-- Daemons of the first release change the stream and not `order`. If they have added an entry, the last
+-- one is missing from it; if they have only removed some, it is longer than the stream.
+local function repair_order()
+  local last = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
+  local has_last = not last or redis.call('ZSCORE', order, last[1])
+  if has_last and redis.call('ZCARD', order) == redis.call('XLEN', stream) then
+    return
+  end
+  redis.call('DEL', order)
+  for rank, item in ipairs(redis.call('XRANGE', stream, '-', '+')) do
+    redis.call('ZADD', order, rank, item[1])
+  end
 end
 
 local function abandoned()
@@ -42,31 +84,42 @@ if operation == 'enqueue' then
   if count >= input.jobs or (count > 0 and size + #ARGV[4] > input.bytes) then
     return 0
   end
+  repair_order()
   if redis.call('EXISTS', stream) == 0 then
     redis.call('XGROUP', 'CREATE', stream, GROUP, '0', 'MKSTREAM')
   end
   redis.call('HSET', payloads, input.id, ARGV[4])
-  redis.call('HSET', entries, input.id, redis.call('XADD', stream, '*', 'id', input.id))
+  entry = redis.call('XADD', stream, '*', 'id', input.id)
+  redis.call('HSET', entries, input.id, entry)
+  local last_rank = tonumber(redis.call('ZRANGE', order, -1, -1, 'WITHSCORES')[2]) or 0
+  redis.call('ZADD', order, exact(last_rank + 1), entry)
   redis.call('INCRBY', bytes, #ARGV[4])
   redis.call('SADD', tenants, input.tenant)
+  announce('enqueued')
   return 1
 elseif operation == 'claim' and redis.call('EXISTS', stream) == 1 then
   local item = abandoned()
   if item then
-    return job(item)
+    return claimed(item)
   end
   local read = redis.call('XREADGROUP', 'GROUP', GROUP, input.node, 'COUNT', 1, 'STREAMS', stream, '>')
-  return read and job(read[1][2][1])
+  return read and claimed(read[1][2][1])
+elseif operation == 'read' and entry then
+  return job(input.id, entry)
 elseif operation == 'position' and entry then
-  return #redis.call('XRANGE', stream, '-', entry)
+  repair_order()
+  return redis.call('ZRANK', order, entry) + 1
 elseif operation == 'dequeue' and entry then
+  repair_order()
+  redis.call('ZREM', order, entry)
   redis.call('XACK', stream, GROUP, entry)
   redis.call('XDEL', stream, entry)
   redis.call('DECRBY', bytes, redis.call('HSTRLEN', payloads, input.id))
   redis.call('HDEL', payloads, input.id)
   redis.call('HDEL', entries, input.id)
   if redis.call('EXISTS', entries) == 0 then
-    redis.call('DEL', stream, bytes)
-    redis.call('SREM', tenants, input.tenant)
+    remove_queue()
   end
+  announce('job:' .. input.id)
+  announce('queue:' .. input.tenant)
 end

@@ -17,4 +17,5 @@ else
   redis.call('HSET', name, 'stamp', input.stamp, 'expires', exact(now + input.keep), 'value', ARGV[4])
   expire(name, now + input.keep)
 end
+announce('record:' .. input.key)
 return 1

@@ -60,8 +60,10 @@ pub fn settle(db: &Connection, hold: &Hold, used: &[u64]) -> Result<bool> {
     Ok(!held.is_empty())
 }
 
-pub fn renew(db: &Connection, owner: &str, end: Micros) -> Result<()> {
-    db.prepare_cached("REPLACE INTO leases VALUES (?, ?)")?.execute(params![owner, end]).map(drop)
+pub fn renew(db: &Connection, owner: &str, end: Micros) -> Result<bool> {
+    let was_known = db.prepare_cached("SELECT 1 FROM leases WHERE owner = ?")?.exists([owner])?;
+    db.prepare_cached("REPLACE INTO leases VALUES (?, ?)")?.execute(params![owner, end])?;
+    Ok(was_known)
 }
 
 pub fn is_alive(db: &Connection, owner: &str, now: Micros) -> Result<bool> {

@@ -9,7 +9,10 @@ mod meters;
 mod queues;
 mod rates;
 
-use super::{Capacity, Charge, Claimant, Clock, Hold, Micros, Rate, RateState, Record, Store, StoreResult};
+use super::changes::{Changes, Delivery, Topic};
+use super::{
+    Capacity, Charge, Claimant, Clock, Hold, Micros, QueuedJob, Rate, RateState, Record, Store, StoreResult,
+};
 use async_trait::async_trait;
 use database::{Database, Durability};
 use rusqlite::{OptionalExtension, params};
@@ -27,6 +30,7 @@ pub struct SqliteStore {
     meters: Arc<Database>,
     records: Arc<Database>,
     clock: Arc<dyn Clock>,
+    changes: Arc<Changes>,
 }
 
 impl SqliteStore {
@@ -39,7 +43,8 @@ impl SqliteStore {
         )?;
         let records =
             Database::open(state_dir, "cordon.db", &[RECORDS, queues::TABLES].concat(), Durability::Synced)?;
-        Ok(Self { meters, records, clock })
+        records.execute(queues::TIMES_TABLE)?;
+        Ok(Self { meters, records, clock, changes: Changes::new(Delivery::InProcess) })
     }
 }
 
@@ -47,6 +52,10 @@ impl SqliteStore {
 impl Store for SqliteStore {
     fn is_shared(&self) -> bool {
         false
+    }
+
+    fn changes(&self) -> &Arc<Changes> {
+        &self.changes
     }
 
     fn now(&self) -> Micros {
@@ -78,7 +87,7 @@ impl Store for SqliteStore {
         self.meters.transact(move |db| keys.iter().map(|key| meters::counter(db, key)).collect()).await
     }
 
-    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<()> {
+    async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<bool> {
         let (owner, end) = (owner.to_owned(), self.now() + lease.as_micros() as Micros);
         self.meters.transact(move |db| meters::renew(db, &owner, end)).await
     }
@@ -129,6 +138,7 @@ impl Store for SqliteStore {
         expected: Option<&str>,
         new: Option<(&Record, Duration)>,
     ) -> StoreResult<bool> {
+        let topic = Topic::Record(key);
         let (key, expected, now) = (key.to_owned(), expected.map(String::from), self.now());
         let new = new.map(|(record, keep)| (record.clone(), now + keep.as_micros() as Micros));
         let write = move |db: &rusqlite::Connection| {
@@ -144,22 +154,39 @@ impl Store for SqliteStore {
             };
             Ok(true)
         };
-        self.records.transact(write).await
+        let swapped = self.records.transact(write).await?;
+        if swapped {
+            self.changes.announce(topic);
+        }
+        Ok(swapped)
     }
 
     async fn enqueue(&self, tenant: &str, id: &str, payload: &[u8], capacity: Capacity) -> StoreResult<bool> {
         let (tenant, id, payload) = (tenant.to_owned(), id.to_owned(), payload.to_vec());
-        self.records.transact(move |db| queues::enqueue(db, &tenant, &id, &payload, capacity)).await
+        let now = self.now();
+        self.records.transact(move |db| queues::enqueue(db, &tenant, &id, &payload, capacity, now)).await
     }
 
-    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<(String, Vec<u8>)>> {
-        let (tenant, held) = (tenant.to_owned(), claimant.held.to_vec());
-        self.records.transact(move |db| queues::claim(db, &tenant, &held)).await
+    async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<QueuedJob>> {
+        let (tenant, held, now) = (tenant.to_owned(), claimant.held.to_vec(), self.now());
+        self.records.transact(move |db| queues::claim(db, &tenant, &held, now)).await
+    }
+
+    async fn queued_job(&self, tenant: &str, id: &str) -> StoreResult<Option<QueuedJob>> {
+        let (tenant, id, now) = (tenant.to_owned(), id.to_owned(), self.now());
+        self.records.transact(move |db| queues::read(db, &tenant, &id, now)).await
+    }
+
+    async fn backlog(&self, held_here: u64) -> StoreResult<u64> {
+        Ok(self.records.transact(queues::count).await?.saturating_sub(held_here))
     }
 
     async fn dequeue(&self, tenant: &str, id: &str) -> StoreResult<()> {
-        let (tenant, id) = (tenant.to_owned(), id.to_owned());
-        self.records.transact(move |db| queues::dequeue(db, &tenant, &id)).await
+        let job = (tenant.to_owned(), id.to_owned());
+        self.records.transact(move |db| queues::dequeue(db, &job.0, &job.1)).await?;
+        self.changes.announce(Topic::Dequeued(id));
+        self.changes.announce(Topic::QueueMoved(tenant));
+        Ok(())
     }
 
     async fn position(&self, tenant: &str, id: &str) -> StoreResult<Option<u64>> {

@@ -1,7 +1,8 @@
 //! Queued jobs. One daemon has the database, so a claim need not be written down.
 
-use crate::store::Capacity;
+use crate::store::{Capacity, Micros, QueuedJob};
 use rusqlite::{Connection, OptionalExtension, Result, params};
+use std::time::Duration;
 
 pub const TABLES: &str = "
     CREATE TABLE queue (
@@ -10,7 +11,22 @@ pub const TABLES: &str = "
     );
     CREATE INDEX queue_in_order ON queue (tenant, number, id, bytes);";
 
-pub fn enqueue(db: &Connection, tenant: &str, id: &str, payload: &[u8], capacity: Capacity) -> Result<bool> {
+/// When each job was queued. The first release neither has this table nor minds it, so it is made at any
+/// start, and cleared of the jobs that such a daemon has ended.
+pub const TIMES_TABLE: &str = "
+    CREATE TABLE IF NOT EXISTS queue_times (
+        tenant TEXT, id TEXT, queued INTEGER NOT NULL, PRIMARY KEY (tenant, id)
+    ) WITHOUT ROWID;
+    DELETE FROM queue_times WHERE (tenant, id) NOT IN (SELECT tenant, id FROM queue);";
+
+pub fn enqueue(
+    db: &Connection,
+    tenant: &str,
+    id: &str,
+    payload: &[u8],
+    capacity: Capacity,
+    now: Micros,
+) -> Result<bool> {
     if position(db, tenant, id)?.is_some() {
         return Ok(true);
     }
@@ -20,22 +36,41 @@ pub fn enqueue(db: &Connection, tenant: &str, id: &str, payload: &[u8], capacity
     if count as u64 >= capacity.jobs || (count > 0 && bytes as u64 + payload.len() as u64 > capacity.bytes) {
         return Ok(false);
     }
+    db.prepare_cached("REPLACE INTO queue_times VALUES (?, ?, ?)")?.execute(params![tenant, id, now])?;
     db.prepare_cached("INSERT INTO queue VALUES (NULL, ?, ?, ?, ?)")?
         .execute(params![tenant, id, payload.len() as i64, payload])
         .map(|_| true)
 }
 
-pub fn claim(db: &Connection, tenant: &str, held: &[String]) -> Result<Option<(String, Vec<u8>)>> {
+pub fn claim(db: &Connection, tenant: &str, held: &[String], now: Micros) -> Result<Option<QueuedJob>> {
     let mut in_order = db.prepare_cached("SELECT id FROM queue WHERE tenant = ? ORDER BY number")?;
     let mut ids = in_order.query_map([tenant], |row| row.get::<_, String>(0))?;
     let Some(id) = ids.find(|id| !id.as_ref().is_ok_and(|id| held.contains(id))).transpose()? else {
         return Ok(None);
     };
-    let mut select = db.prepare_cached("SELECT id, payload FROM queue WHERE tenant = ? AND id = ?")?;
-    select.query_row([tenant, &id], |row| Ok((row.get(0)?, row.get(1)?))).optional()
+    read(db, tenant, &id, now)
+}
+
+pub fn read(db: &Connection, tenant: &str, id: &str, now: Micros) -> Result<Option<QueuedJob>> {
+    let mut select = db.prepare_cached(
+        "SELECT payload, queued FROM queue LEFT JOIN queue_times USING (tenant, id) WHERE tenant = ? AND id = ?",
+    )?;
+    let job = select.query_row([tenant, id], |row| {
+        // A job that the first release queued has no time, so its wait counts from now.
+        let queued = row.get::<_, Option<Micros>>(1)?.unwrap_or(now);
+        let waited = Duration::from_micros((now - queued).max(0) as u64);
+        Ok(QueuedJob { id: id.to_owned(), payload: row.get(0)?, waited })
+    });
+    job.optional()
+}
+
+pub fn count(db: &Connection) -> Result<u64> {
+    let count: i64 = db.prepare_cached("SELECT count(*) FROM queue")?.query_row([], |row| row.get(0))?;
+    Ok(count as u64)
 }
 
 pub fn dequeue(db: &Connection, tenant: &str, id: &str) -> Result<()> {
+    db.prepare_cached("DELETE FROM queue_times WHERE tenant = ? AND id = ?")?.execute([tenant, id])?;
     db.prepare_cached("DELETE FROM queue WHERE tenant = ? AND id = ?")?.execute([tenant, id]).map(drop)
 }
 

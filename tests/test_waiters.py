@@ -89,9 +89,10 @@ def test_a_stop_answers_a_long_poll(site):
 
 def test_positions_are_right_in_a_queue_that_an_older_daemon_wrote(redis_site):
     client = client_of(redis_site.start(ACME), "acme")
-    hold(client)[1].wait()
+    sleeper = hold(client)[1].wait()
     jobs = [enqueue(client, "true") for _ in range(3)]
     assert redis_site.redis.command("DEL", "cordon:1:queue-order:acme") == "1\n"
     client.request("DELETE", jobs.pop(1))
     jobs.append(enqueue(client, "true"))
     assert [fetch(client, job)["position"] for job in jobs] == [2, 3, 4]
+    os.kill(sleeper, signal.SIGKILL)

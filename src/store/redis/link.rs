@@ -74,7 +74,7 @@ pub struct Connector {
     current: tokio::sync::Mutex<Option<Arc<Link>>>,
     client_id: String,
     generations: AtomicU64,
-    /// Whether the last server that answered was a cluster that scripts cannot run on.
+    /// Whether the last attempt to connect found a cluster that scripts cannot run on.
     met_cluster: AtomicBool,
 }
 
@@ -121,7 +121,13 @@ impl Connector {
     async fn open(&self) -> Result<Link> {
         let server = self.server();
         let address = server.locate().await?;
-        let connection = server.connect(&address, &server.login).await?;
+        let connection = match server.connect(&address, &server.login).await {
+            Ok(connection) => connection,
+            Err(error) => {
+                self.met_cluster.store(false, Ordering::Relaxed);
+                return Err(error);
+            }
+        };
         let mut commands = connection.commands.clone();
         if server.uses_sentinel() {
             check_is_master(&mut commands).await?;

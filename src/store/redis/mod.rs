@@ -125,7 +125,9 @@ async fn in_time<T>(attempt: impl Future<Output = StoreResult<T>>) -> StoreResul
 
 fn redis_failed(cause: impl std::fmt::Display) -> Problem {
     let cause = cause.to_string();
-    let is_login = cause.contains("NOAUTH") || cause.to_lowercase().contains("authentication");
+    let is_login = ["NOAUTH", "WRONGPASS", "username-password", "authentication"]
+        .iter()
+        .any(|sign| cause.contains(sign));
     let remedy = if is_login { "; check the user and the password in [store]" } else { "" };
     unavailable(format_args!("Redis: {cause}{remedy}"))
 }

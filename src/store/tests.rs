@@ -287,7 +287,7 @@ fn a_database_from_a_later_release_is_refused() {
     let fixture = Fixture::sqlite();
     let database = rusqlite::Connection::open(fixture.folder.path().join("cordon.db")).unwrap();
     database.pragma_update(None, "user_version", FORMAT + 1).unwrap();
-    let error = open(None, fixture.folder.path()).err().unwrap();
+    let error = open(&Config::default(), &Attached::default(), fixture.folder.path()).err().unwrap();
     assert!(error.to_string().ends_with("upgrade cordon"), "{error}");
 }
 

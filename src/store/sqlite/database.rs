@@ -58,12 +58,6 @@ impl Database {
         Ok(Arc::new(Self { name, durability, connection: connect()?, background: connect()? }))
     }
 
-    /// Runs statements at start-up, outside any transaction.
-    pub fn execute(&self, statements: &str) -> anyhow::Result<()> {
-        let connection = self.connection.lock().expect("no holder panics");
-        connection.execute_batch(statements).map_err(|error| anyhow!(describe(self.name, &error)))
-    }
-
     pub async fn transact<T, W>(self: &Arc<Self>, work: W) -> StoreResult<T>
     where
         T: Send + 'static,

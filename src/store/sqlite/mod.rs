@@ -43,7 +43,6 @@ impl SqliteStore {
         )?;
         let records =
             Database::open(state_dir, "cordon.db", &[RECORDS, queues::TABLES].concat(), Durability::Synced)?;
-        records.execute(queues::TIMES_TABLE)?;
         Ok(Self { meters, records, clock, changes: Changes::new(Delivery::InProcess) })
     }
 }

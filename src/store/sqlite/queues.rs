@@ -11,13 +11,14 @@ pub const TABLES: &str = "
     );
     CREATE INDEX queue_in_order ON queue (tenant, number, id, bytes);";
 
-/// When each job was queued. The first release neither has this table nor minds it, so it is made at any
-/// start, and cleared of the jobs that such a daemon has ended.
-pub const TIMES_TABLE: &str = "
-    CREATE TABLE IF NOT EXISTS queue_times (
+/// The table of when each job was queued. The first release neither has it nor minds it. It is made on first
+/// use, so that a full disk or a damaged page does not keep the daemon from starting.
+fn ensure_times_table(db: &Connection) -> Result<()> {
+    let create = "CREATE TABLE IF NOT EXISTS queue_times (
         tenant TEXT, id TEXT, queued INTEGER NOT NULL, PRIMARY KEY (tenant, id)
-    ) WITHOUT ROWID;
-    DELETE FROM queue_times WHERE (tenant, id) NOT IN (SELECT tenant, id FROM queue);";
+    ) WITHOUT ROWID";
+    db.prepare_cached(create)?.execute([]).map(drop)
+}
 
 pub fn enqueue(
     db: &Connection,
@@ -36,6 +37,7 @@ pub fn enqueue(
     if count as u64 >= capacity.jobs || (count > 0 && bytes as u64 + payload.len() as u64 > capacity.bytes) {
         return Ok(false);
     }
+    ensure_times_table(db)?;
     db.prepare_cached("REPLACE INTO queue_times VALUES (?, ?, ?)")?.execute(params![tenant, id, now])?;
     db.prepare_cached("INSERT INTO queue VALUES (NULL, ?, ?, ?, ?)")?
         .execute(params![tenant, id, payload.len() as i64, payload])
@@ -52,6 +54,7 @@ pub fn claim(db: &Connection, tenant: &str, held: &[String], now: Micros) -> Res
 }
 
 pub fn read(db: &Connection, tenant: &str, id: &str, now: Micros) -> Result<Option<QueuedJob>> {
+    ensure_times_table(db)?;
     let mut select = db.prepare_cached(
         "SELECT payload, queued FROM queue LEFT JOIN queue_times USING (tenant, id) WHERE tenant = ? AND id = ?",
     )?;
@@ -70,8 +73,11 @@ pub fn count(db: &Connection) -> Result<u64> {
 }
 
 pub fn dequeue(db: &Connection, tenant: &str, id: &str) -> Result<()> {
+    ensure_times_table(db)?;
+    db.prepare_cached("DELETE FROM queue WHERE tenant = ? AND id = ?")?.execute([tenant, id])?;
     db.prepare_cached("DELETE FROM queue_times WHERE tenant = ? AND id = ?")?.execute([tenant, id])?;
-    db.prepare_cached("DELETE FROM queue WHERE tenant = ? AND id = ?")?.execute([tenant, id]).map(drop)
+    // Times are left behind for the jobs that a daemon of the first release ended.
+    db.prepare_cached("DELETE FROM queue_times WHERE NOT EXISTS (SELECT 1 FROM queue)")?.execute([]).map(drop)
 }
 
 pub fn position(db: &Connection, tenant: &str, id: &str) -> Result<Option<u64>> {

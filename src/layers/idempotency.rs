@@ -298,7 +298,7 @@ mod tests {
     #[tokio::test]
     async fn results_faults_and_refusals_are_each_kept_for_their_time() {
         for Fixture { store, clock, .. } in &Fixture::both() {
-            let layer = Idempotency(Queue::new(Node::new(store.clone(), None), 0).into());
+            let layer = Idempotency(Queue::new(Node::new(store.clone(), None), 0, Box::new(|| 0)).into());
             for (status, seconds) in [(200, 3600), (500, 30), (429, 0), (503, 0)] {
                 let claim = async || layer.claim(operation(&format!("{status}"), false)).await.unwrap();
                 let reply = Reply { status, body: b"a\nb".to_vec(), provisional: false };
@@ -317,8 +317,8 @@ mod tests {
     #[tokio::test]
     async fn a_dead_nodes_work_is_run_again_unless_it_could_have_had_effects() {
         for Fixture { store, .. } in &Fixture::both() {
-            let [dead, alive] =
-                [(); 2].map(|()| Idempotency(Queue::new(Node::new(store.clone(), None), 0).into()));
+            let [dead, alive] = [(); 2]
+                .map(|()| Idempotency(Queue::new(Node::new(store.clone(), None), 0, Box::new(|| 0)).into()));
             for (key, has_effects) in [("pure", false), ("effects", true)] {
                 std::mem::forget(dead.claim(operation(key, has_effects)).await.unwrap());
             }

@@ -70,7 +70,7 @@ enum Stage {
     Ready {
         streams: Vec<OwnedFd>,
     },
-    Running(Running),
+    Running(Box<Running>),
     /// Answered and killed.
     Dying,
     Dead,
@@ -158,7 +158,7 @@ impl Slot {
             ..around.isolation.clone()
         };
         around.events.push((Event::Started { job, isolation }, std::mem::take(streams)));
-        self.stage = Stage::Running(running);
+        self.stage = Stage::Running(Box::new(running));
         Ok(())
     }
 

@@ -6,6 +6,7 @@ mod path;
 mod problem;
 mod request;
 mod result;
+mod text;
 
 pub use limits::{LimitChoices, Limits, MIB, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
@@ -18,6 +19,7 @@ pub use request::{
 pub use result::{
     Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,
 };
+pub use text::{name_of, quoted};
 
 /// A random identifier of `bytes` bytes, in hex.
 pub fn random_hex(bytes: usize) -> String {
@@ -28,19 +30,6 @@ pub fn random_hex(bytes: usize) -> String {
 
 pub fn new_key() -> String {
     format!("cordon_{}", random_hex(32))
-}
-
-/// The name that a plain enum's value has in JSON.
-pub fn name_of(value: &impl serde::Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|name| Some(name.as_str()?.to_owned())).unwrap_or_default()
-}
-
-/// A caller's text, quoted and shortened so that it is safe in a message.
-pub fn quoted(text: &str) -> String {
-    match text.char_indices().nth(80) {
-        Some((end, _)) => format!("{:?}…", &text[..end]),
-        None => format!("{text:?}"),
-    }
 }
 
 /// The settings of every property test: the same cases on each run.

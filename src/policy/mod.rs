@@ -5,6 +5,8 @@ pub mod cubes;
 pub mod diff;
 mod file;
 pub mod filter;
+#[cfg(test)]
+mod interpreter;
 pub mod lint;
 pub mod oci;
 mod paths;

@@ -1,36 +1,13 @@
 //! Random policies, checked against an interpreter of the BPF that they compile to.
 
 use super::filter::{Refusal, compile};
+use super::interpreter::interpret;
 use super::syscalls::Arch;
 use super::*;
 use crate::document::Document;
 use proptest::prelude::*;
-use seccompiler::sock_filter;
 
 const CALLS: [&str; 6] = ["ioctl", "socket", "clone", "fchmodat2", "open", "dup3"];
-
-fn interpret(program: &[sock_filter], audit: u32, number: u32, args: &Args) -> u32 {
-    let words: Vec<u32> = [number, audit, 0, 0]
-        .into_iter()
-        .chain(args.iter().flat_map(|arg| [*arg as u32, (arg >> 32) as u32]))
-        .collect();
-    let (mut place, mut register) = (0, 0);
-    loop {
-        let sock_filter { code, jt, jf, k } = program[place];
-        let branch = |taken: bool| usize::from(if taken { jt } else { jf });
-        place += 1;
-        match code {
-            0x20 => register = words[k as usize / 4],
-            0x54 => register &= k,
-            0x05 => place += k as usize,
-            0x15 => place += branch(register == k),
-            0x25 => place += branch(register > k),
-            0x35 => place += branch(register >= k),
-            0x06 => return k,
-            other => panic!("unknown instruction {other:#x}"),
-        }
-    }
-}
 
 /// Small, so that conditions and arguments often meet, in both halves of the word.
 fn value(wide: bool) -> impl Strategy<Value = u64> {
@@ -134,5 +111,20 @@ fn built_in_policies_have_no_findings() {
     for name in set.names() {
         let findings = lint::findings(&set.get(name).unwrap());
         assert_eq!(findings.iter().map(|finding| finding.place.to_string()).collect::<Vec<_>>(), [""; 0]);
+    }
+}
+
+#[test]
+fn the_gateway_inherits_nothing_from_a_jobs_policy() {
+    let gateway = internal::gateway().unwrap();
+    for (call, rule) in &gateway.rules {
+        for origin in rule.origin.iter().chain(rule.allowed_when.iter().map(|clause| &clause.origin)) {
+            assert_eq!(origin.place.file, gateway.file, "{call}");
+        }
+    }
+    let default = PolicySet::load(None).unwrap().get("default").unwrap();
+    for call in ["execve", "kill", "shmget", "semget", "msgget", "chmod", "fchmodat", "symlinkat", "listen"] {
+        assert!(default.rule(call).ever_allows(), "{call}");
+        assert!(!gateway.rule(call).ever_allows(), "{call}");
     }
 }

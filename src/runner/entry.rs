@@ -86,7 +86,7 @@ mod tests {
     #[test]
     fn for_an_old_node_a_module_is_told_by_its_code_and_not_by_its_comments_or_literals() {
         let runtimes = Runtimes::load(&crate::config::Config::default().runtime_sources()).unwrap();
-        let node = &runtimes.get("javascript").unwrap().definition;
+        let (_, node) = runtimes.all().find(|(name, _)| *name == "javascript").unwrap();
         for (code, is_module) in [
             ("import os from 'node:os'", true),
             ("#!/usr/bin/env node\r\n// it's é\r\n/* ` **/\r\nimport{a} from 'b'", true),

@@ -1,10 +1,12 @@
 //! Finds a runtime's program as hosts really have it: packaged, behind a shim, or in an environment.
 
-use super::{Definition, RuntimeChoice};
+use super::{Definition, RuntimeChoice, shim};
+use crate::job::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, access};
+use std::collections::BTreeSet;
+use std::fmt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 /// The program to run, and the host paths that it needs. One that is not `needed` is taken only from
 /// the system.
@@ -22,14 +24,10 @@ pub fn installation(
             let found = found.with_context(|| format!("{} is no executable file", named.display()))?;
             real_program(definition, &found, needed)?
         }
-        None => {
-            let names = definition.find.iter().filter(|name| needed || name.starts_with("/usr/bin/"));
-            let mut candidates = names.flat_map(|name| places(name)).filter_map(|place| look_up(&place));
-            match candidates.find_map(|found| real_program(definition, &found, needed).ok()) {
-                Some(program) => program,
-                None => return Ok(None),
-            }
-        }
+        None => match search(definition, needed) {
+            Some(program) => program,
+            None => return Ok(None),
+        },
     };
     let mut paths = vec![program.clone()];
     for binary in [program.clone(), program.canonicalize()?] {
@@ -50,6 +48,24 @@ pub fn installation(
         paths.push(path.clone());
     }
     Ok(Some((program, paths)))
+}
+
+/// The first program in the definition's `find` that has a whole installation.
+fn search(definition: &Definition, needed: bool) -> Option<PathBuf> {
+    let names = definition.find.iter().filter(|name| needed || name.starts_with("/usr/bin/"));
+    let mut tried = BTreeSet::new();
+    for found in names.flat_map(|name| places(name)).filter_map(|place| look_up(&place)) {
+        if !tried.insert(found.clone()) {
+            continue;
+        }
+        match real_program(definition, &found, needed) {
+            Ok(program) => return Some(program),
+            Err(error) if error.is::<ShimFailed>() => tracing::warn!("skipping an interpreter: {error}"),
+            // Part of an installation, such as a compiler without its headers, counts as none.
+            Err(_) => {}
+        }
+    }
+    None
 }
 
 fn is_program(path: &Path) -> bool {
@@ -101,23 +117,48 @@ fn real_program(definition: &Definition, found: &Path, may_run: bool) -> Result<
         false => lacking(definition, &program).is_some(),
     };
     if may_be_shim && may_run && !definition.locate.is_empty() {
-        let asked = Command::new(found).args(&definition.locate).stdin(Stdio::null()).output();
-        let asked = asked.with_context(|| format!("cannot run {}", found.display()))?;
-        program = PathBuf::from(String::from_utf8_lossy(&asked.stdout).trim());
-        program.extend(&definition.locate_suffix);
-        ensure!(
-            asked.status.success() && program.is_absolute() && is_program(&program),
-            "{} did not give its own path: {}",
-            found.display(),
-            String::from_utf8_lossy(&asked.stderr).trim()
-        );
-        program = resolved(&program)?;
+        let located = locate(definition, found)
+            .map_err(|cause| ShimFailed { shim: found.to_owned(), cause: format!("{cause:#}") })?;
+        program = resolved(&located)?;
     }
     if let Some(part) = lacking(definition, &program) {
         bail!("the installation of {} has no {}", program.display(), part.display());
     }
     Ok(program)
 }
+
+/// Asks `found`, which may be a version manager's shim, for the path of the real program.
+fn locate(definition: &Definition, found: &Path) -> Result<PathBuf> {
+    let printed = shim::run(found, &definition.locate)?;
+    let mut program = PathBuf::from(printed.trim());
+    program.extend(&definition.locate_suffix);
+    ensure!(
+        program.is_absolute() && is_program(&program),
+        "it printed {}, which leads to no executable file",
+        quoted(printed.trim())
+    );
+    Ok(program)
+}
+
+#[derive(Debug)]
+struct ShimFailed {
+    shim: PathBuf,
+    cause: String,
+}
+
+impl fmt::Display for ShimFailed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} did not give its own path: {}; make it work without privileges, or set the language's \
+             `program` in the configuration to the interpreter itself",
+            self.shim.display(),
+            self.cause
+        )
+    }
+}
+
+impl std::error::Error for ShimFailed {}
 
 /// The paths that `pattern` stands for, where a part of it may end in `*`. They need not exist.
 pub(super) fn matching(pattern: &Path) -> Vec<PathBuf> {

@@ -5,6 +5,7 @@ mod find;
 mod options;
 mod outline;
 pub mod packages;
+mod shim;
 mod warm;
 
 pub use command::Entry;

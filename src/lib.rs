@@ -7,6 +7,12 @@ mod cli;
 
 mod gateway;
 
+mod api;
+
+mod http;
+
+mod services;
+
 mod tools;
 
 mod budget;

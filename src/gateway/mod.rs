@@ -1,41 +1,24 @@
-//! The unprivileged process that clients talk to. It does all parsing, storage and networking.
+//! The unprivileged process that clients talk to. This is its life: confine, build the services, reload, stop.
 
-mod app;
-mod auth;
-mod batch_budget;
-mod body;
-mod browsers;
-mod calls;
+mod admin_key;
+mod assemble;
 mod confine;
-mod connection;
-mod cpu_pool;
-mod events;
-mod feed;
-mod grants;
-mod intake;
-mod keyed;
-mod languages;
-mod mcp;
-mod moderation;
-mod network;
-mod queued;
-mod reply;
-mod routes;
-mod server;
-mod sessions;
-mod submit;
+mod reload;
 
+use crate::api;
+use crate::http::{self, Listener, Server};
 use crate::runner::{Lifecycle, Runner};
+use crate::services::{Services, job_queue};
 use crate::supervisor::protocol::{Settings, read_greeting};
 use crate::sys::channel::Channel;
 use anyhow::{Context, Result};
-use app::App;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
+/// How long a stop waits for the last replies to be sent, once all jobs have ended.
 const LAST_ANSWERS: Duration = Duration::from_secs(5);
 
 /// Runs until the supervisor, whose channel is stdin, says to stop or dies.
@@ -61,44 +44,64 @@ async fn serve(
     mut sockets: Vec<OwnedFd>,
 ) -> Result<()> {
     let (runner, mut lifecycle) = Runner::new(channel, settings)?;
-    let app = Arc::new(App::start(runner, state_dir).await?);
-    let stdio = app.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
-    let input = stdio.as_ref().and_then(|_| sockets.pop());
-    let server = server::Server::start(sockets, app.clone())?;
+    let services = Arc::new(assemble::services(runner, &state_dir).await?);
+    let stdio = services.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
+    let input = if stdio.is_some() { sockets.pop() } else { None };
+    let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
-        Some((tenant, input)) => tokio::spawn(mcp::over_stdio(app.clone(), tenant, input)),
-        None => tokio::spawn(queued::dispatch(app.clone())),
+        Some((tenant, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), tenant, input)),
+        None => tokio::spawn(job_queue::dispatch(services.job_queue.clone())),
     };
     loop {
-        app.runner.announce_ready()?;
+        services.runner.announce_ready()?;
         tokio::select! {
             notice = lifecycle.recv() => match notice.context("the supervisor is gone")? {
-                Lifecycle::Reload(settings) => app.reload(settings.map(|boxed| *boxed)).await,
+                Lifecycle::Reload(settings) => {
+                    reload::reload(&services, settings.map(|boxed| *boxed), &state_dir).await;
+                }
                 Lifecycle::Drain => break,
             },
             _ = &mut main_task => break,
         }
     }
-    stop(&app, &server).await;
+    stop(&services, &server).await;
     Ok(())
 }
 
+fn listen(sockets: Vec<OwnedFd>, services: &Arc<Services>) -> Result<Server> {
+    let snapshot = services.snapshot.get();
+    let tls = snapshot.tls.is_some();
+    // The supervisor sends the sockets of `[[listener]]`, which ask for no key, after the others.
+    let first_keyless = sockets.len().saturating_sub(snapshot.config.listeners.len());
+    let mut listeners = Vec::new();
+    for (index, socket) in sockets.into_iter().enumerate() {
+        listeners.push(Listener::new(socket, index.checked_sub(first_keyless), tls)?);
+    }
+    if let Some(url) = listeners.iter().find_map(|listener| listener.public_url(tls)) {
+        services.sessions.own_url.get_or_init(|| url);
+    }
+    let router = http::router(assemble::routes(services), services);
+    Server::start(listeners, router, services.snapshot.clone(), services.unsent.clone())
+}
+
 /// Refuses the jobs that wait, gives running ones the grace period, then ends and answers the rest.
-async fn stop(app: &App, server: &server::Server) {
-    // New connections are told that the daemon is stopping, unless they can wait for the next one.
-    if app.runner.settings().gateway.as_ref().is_some_and(|own| own.activated) {
+async fn stop(services: &Services, server: &Server) {
+    // With socket activation, new connections wait for the next daemon. Otherwise they are accepted, and told
+    // that this one is stopping.
+    if services.runner.settings().gateway.as_ref().is_some_and(|own| own.activated) {
         server.close();
     }
-    app.stack.queue.close();
-    app.tasks.close();
-    // A client on stdio has left, or is ending this.
-    let is_stdio = app.runner.settings().gateway.as_ref().is_some_and(|own| own.stdio.is_some());
-    let grace = if is_stdio { Duration::ZERO } else { app.live().config.server.stop_grace };
-    if timeout(grace, app.tasks.wait()).await.is_err() {
-        app.interrupt.cancel();
+    services.queue.close();
+    services.shutdown.tasks.close();
+    // On stdio the only client has left, or has asked for the stop, so nobody waits for running jobs.
+    let is_stdio = services.runner.settings().gateway.as_ref().is_some_and(|own| own.stdio.is_some());
+    let grace = if is_stdio { Duration::ZERO } else { services.snapshot.get().config.server.stop_grace };
+    if timeout(grace, services.shutdown.tasks.wait()).await.is_err() {
+        services.shutdown.interrupt.cancel();
     }
     server.close();
-    let _ = timeout(LAST_ANSWERS, async { tokio::join!(server.closed(), app.tasks.wait()) }).await;
-    app.audit.write_counts();
-    app.node.retire().await;
+    let _ =
+        timeout(LAST_ANSWERS, async { tokio::join!(server.closed(), services.shutdown.tasks.wait()) }).await;
+    services.audit.write_counts();
+    services.node.retire().await;
 }

@@ -1,17 +1,52 @@
 //! Notices rapid fire, loops and injection, for each tenant and user that this daemon hears from.
 
+use super::caller::Caller;
+use super::metrics::Metrics;
+use crate::audit::{AuditLog, Event};
 use crate::config::tuning::{Abuse, AbuseKind};
 use crate::job::{Code, Problem, name_of};
-use crate::store::Micros;
+use crate::store::{Clock, Micros, SteadyClock};
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const SECOND: Micros = 1_000_000;
 /// The audit log hears of each kind from each caller no more often than this.
 const REPORT_PAUSE: Micros = 60 * SECOND;
 const GENERATION: usize = 4096;
+
+pub struct AbuseMonitor {
+    detector: Detector,
+    metrics: Arc<Metrics>,
+    audit: Arc<AuditLog>,
+}
+
+impl AbuseMonitor {
+    pub fn new(metrics: Arc<Metrics>, audit: Arc<AuditLog>) -> Self {
+        Self { detector: Detector::default(), metrics, audit }
+    }
+
+    /// Notes one call, and refuses it if it is abuse of a kind that `abuse.refuse_on` lists. Calls with the same
+    /// `content` count as repeats.
+    pub fn check(&self, caller: &Caller, content: impl Hash, has_injection: bool) -> Result<(), Problem> {
+        let tenant = caller.tenant.name();
+        let user = caller.user.as_deref();
+        let seen =
+            self.detector
+                .observe((tenant, user), content, has_injection, &caller.config.abuse, || SteadyClock.now());
+        for (kind, should_audit) in seen.found {
+            self.metrics.abused(kind);
+            if should_audit {
+                self.audit.record(&Event::Abuse { tenant, user, kind, refused: seen.refusal.is_some() });
+            }
+        }
+        match seen.refusal {
+            Some(refusal) => Err(refusal),
+            None => Ok(()),
+        }
+    }
+}
 
 /// Keeps what was used lately: between one and two generations of entries.
 #[derive(Default)]
@@ -45,7 +80,7 @@ impl Times {
 }
 
 #[derive(Default)]
-struct Habits {
+struct History {
     calls: Times,
     reported: [Option<Micros>; 3],
     /// Why, and since when.
@@ -53,74 +88,79 @@ struct Habits {
 }
 
 #[derive(Default)]
-pub struct Detector {
-    /// Keyed, so that no caller can choose a name that collides with another's.
+struct Detector {
+    /// Randomly seeded, so that no caller can choose a name that collides with another's.
     hasher: RandomState,
-    memory: Mutex<(Recent<Habits>, Recent<Times>)>,
+    memory: Mutex<(Recent<History>, Recent<Times>)>,
 }
 
 #[derive(Default)]
-pub struct Seen {
-    /// Each with whether it is news for the audit log.
-    pub found: Vec<(AbuseKind, bool)>,
-    pub refusal: Option<Problem>,
+struct Observation {
+    /// Each kind of abuse, and whether to write it to the audit log.
+    found: Vec<(AbuseKind, bool)>,
+    refusal: Option<Problem>,
 }
 
 impl Detector {
-    pub fn observe(
+    fn observe(
         &self,
         who: impl Hash,
-        likeness: impl Hash,
-        injects: bool,
+        content: impl Hash,
+        has_injection: bool,
         settings: &Abuse,
         clock: impl FnOnce() -> Micros,
-    ) -> Seen {
+    ) -> Observation {
         let who = self.hasher.hash_one(who);
-        let like = self.hasher.hash_one((who, likeness));
+        let content_hash = self.hasher.hash_one((who, content));
         let (callers, repeats) = &mut *self.memory.lock().expect("no holder panics");
         // Read under the lock, so that racing calls are noted in the order of their times.
         let now = clock();
-        let habits = callers.entry(who);
+        let history = callers.entry(who);
         // A refused call does not count, so that a client which retries is not shut out for ever.
-        if let Some(refusal) = refusal(habits, settings, now) {
-            return Seen { found: Vec::new(), refusal: Some(refusal) };
+        if let Some(refusal) = refusal(history, settings, now) {
+            return Observation { found: Vec::new(), refusal: Some(refusal) };
         }
         let signs = [
-            (AbuseKind::RapidFire, habits.calls.reach(settings.calls_per_second + 1, SECOND, now)),
+            (AbuseKind::RapidFire, history.calls.reach(settings.calls_per_second + 1, SECOND, now)),
             (
                 AbuseKind::Loop,
-                repeats.entry(like).reach(
+                repeats.entry(content_hash).reach(
                     settings.loop_calls,
                     settings.loop_window.0.as_micros() as Micros,
                     now,
                 ),
             ),
-            (AbuseKind::Injection, injects),
+            (AbuseKind::Injection, has_injection),
         ];
         let mut found = Vec::new();
         for (kind, _) in signs.into_iter().filter(|(_, seen)| *seen) {
             let refuses = settings.refuse_for.is_some() && settings.refuse_on.contains(&kind);
-            let reported = &mut habits.reported[kind as usize];
-            let is_news = refuses || reported.is_none_or(|last| !(0..REPORT_PAUSE).contains(&(now - last)));
-            if is_news {
+            let reported = &mut history.reported[kind as usize];
+            let should_audit =
+                refuses || reported.is_none_or(|last| !(0..REPORT_PAUSE).contains(&(now - last)));
+            if should_audit {
                 *reported = Some(now);
             }
             if refuses {
-                (habits.refused, habits.calls, *repeats.entry(like)) =
-                    (Some((kind, now)), Times::default(), Times::default());
+                history.refused = Some((kind, now));
+                history.calls = Times::default();
+                *repeats.entry(content_hash) = Times::default();
             }
-            found.push((kind, is_news));
+            found.push((kind, should_audit));
         }
-        Seen { found, refusal: refusal(habits, settings, now) }
+        Observation { found, refusal: refusal(history, settings, now) }
     }
 }
 
-fn refusal(habits: &Habits, settings: &Abuse, now: Micros) -> Option<Problem> {
-    let (kind, since) = habits.refused?;
+fn refusal(history: &History, settings: &Abuse, now: Micros) -> Option<Problem> {
+    let (kind, since) = history.refused?;
     let left = settings.refuse_for?.0.saturating_sub(Duration::from_micros(now.abs_diff(since)));
+    if left.is_zero() {
+        return None;
+    }
     let detail =
         format!("this caller's calls are refused for a while, after abuse of the kind {}", name_of(&kind));
-    (!left.is_zero()).then(|| Problem::new(Code::RateLimited, detail).retry_after(left))
+    Some(Problem::new(Code::RateLimited, detail).retry_after(left))
 }
 
 #[cfg(test)]
@@ -148,13 +188,11 @@ mod tests {
 
     #[test]
     fn a_refusal_is_for_one_caller_and_ends() {
-        let (detector, settings) = (
-            Detector::default(),
-            Abuse { refuse_for: Some(Keep(Duration::from_secs(9))), ..Abuse::default() },
-        );
-        let wait = |who, injects, at| {
+        let detector = Detector::default();
+        let settings = Abuse { refuse_for: Some(Keep(Duration::from_secs(9))), ..Abuse::default() };
+        let wait = |who, has_injection, at| {
             detector
-                .observe(who, (), injects, &settings, || at * SECOND)
+                .observe(who, (), has_injection, &settings, || at * SECOND)
                 .refusal
                 .map(|problem| problem.retry_after.unwrap().as_secs())
         };
@@ -166,7 +204,8 @@ mod tests {
 
     #[test]
     fn racing_calls_are_all_counted_and_reported_once() {
-        let (detector, ticks) = (Detector::default(), AtomicI64::new(0));
+        let detector = Detector::default();
+        let ticks = AtomicI64::new(0);
         let clock = || {
             let now = ticks.fetch_add(1, Ordering::Relaxed);
             std::thread::yield_now();
@@ -179,7 +218,10 @@ mod tests {
         let found = std::thread::scope(|scope| {
             [(); 8].map(|()| scope.spawn(calls)).map(|thread| thread.join().unwrap()).concat()
         });
-        assert_eq!((found.len(), found.iter().filter(|(_, is_news)| *is_news).count()), (800 - 5, 1));
+        assert_eq!(
+            (found.len(), found.iter().filter(|(_, should_audit)| *should_audit).count()),
+            (800 - 5, 1)
+        );
     }
 
     #[test]

@@ -1,15 +1,15 @@
 //! A circuit breaker for each name: a runtime, or an upstream. For a runtime only sandbox faults count: a job
 //! that ran is a success here.
 
-use super::{Around, Next, Outcome, Submission};
+use super::admission::Next;
+use super::submission::{JobOutcome, Submission};
 use crate::config::tuning::Breaker;
-use crate::job::{Code, Origin, Problem};
+use crate::job::{Code, JobResult, Origin, Problem};
 use crate::store::{Clock, Micros};
 use serde::Serialize;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tower::ServiceExt;
 
 /// Callers choose the hosts that they reach, so past this many, closed breakers forget their faults.
 const MOST_KEPT: usize = 4096;
@@ -82,7 +82,7 @@ impl Breakers {
         Ok(Attempt { probe: self.admit(name, settings)?, breakers: self, name, settings })
     }
 
-    /// Gives whether the job is the probe.
+    /// Returns true if this attempt is the single probe that a half-open breaker lets through.
     fn admit(&self, name: &str, settings: &Breaker) -> Result<bool, Problem> {
         let admitted = self.update(name, settings, |state| match state {
             State::Closed { .. } => Ok(false),
@@ -125,7 +125,7 @@ impl Breakers {
     }
 }
 
-/// Dropped without an ending, it counts as nothing.
+/// One admitted attempt. If it is dropped without [`Self::end`], it is neither a success nor a fault.
 pub struct Attempt<'a> {
     breakers: &'a Breakers,
     name: &'a str,
@@ -151,11 +151,10 @@ impl Drop for Attempt<'_> {
     }
 }
 
-#[async_trait::async_trait]
-impl Around for Breakers {
-    async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
-        let attempt = self.attempt(&submission.job.language, &submission.caller.config.breaker)?;
-        let outcome = next.oneshot(submission.clone()).await;
+impl Breakers {
+    pub(super) async fn around(&self, submission: &Submission, next: Next<'_, JobResult>) -> JobOutcome {
+        let attempt = self.attempt(&submission.job.language, &submission.admission.caller.config.breaker)?;
+        let outcome = next.await;
         match &outcome {
             Ok(_) => attempt.end(false),
             Err(problem) if problem.code == Code::SandboxFault && problem.origin != Origin::Shortage => {
@@ -175,7 +174,8 @@ mod tests {
 
     #[test]
     fn it_opens_probes_one_at_a_time_and_closes() {
-        let (clock, settings) = (TestClock::at("2027-01-01T00:00:00Z"), &Breaker::default());
+        let clock = TestClock::at("2027-01-01T00:00:00Z");
+        let settings = &Breaker::default();
         let breakers = Breakers::new(clock.clone());
         let run =
             |fault| breakers.admit("a", settings).map(|probe| breakers.record("a", settings, probe, fault));

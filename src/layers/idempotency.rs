@@ -1,10 +1,9 @@
-//! One key, one run.
+//! Runs the requests that share an idempotency key once, and gives them all the same reply.
 //!
 //! A key's record is first a claim by the node that runs it, then the reply. Its value is one line of JSON
 //! (a [`Header`]), followed by the reply's body.
 
-use super::Unsent;
-use super::queue::Queue;
+use super::unsent::{Unsent, UnsentReplies};
 use crate::job::{Code, Problem, random_hex};
 use crate::store::{Node, Record, Topic};
 use hmac::{Hmac, Mac};
@@ -14,10 +13,10 @@ use sha2::Sha256;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A claim outlives any wait and run.
+/// How long the store keeps a claim: longer than any request can wait and run.
 const CLAIM_LIFE: Duration = Duration::from_secs(30 * 86_400);
 /// A reply that is not to be kept stays this long, for the duplicates that were already waiting.
-const HANDOVER: Duration = Duration::from_secs(5);
+const KEEP_FOR_WAITERS: Duration = Duration::from_secs(5);
 /// How often a duplicate asks whether the gateway before this one, which claimed its key, counts as dead yet.
 const PREDECESSOR_CHECK: Duration = Duration::from_millis(250);
 const SECRET_KEY: &str = "secret:derived-keys";
@@ -45,7 +44,7 @@ pub struct Operation {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Reply {
+pub struct StoredReply {
     pub status: u16,
     pub body: Vec<u8>,
     /// It says only that the work was cut short, and a repeat should do it again.
@@ -70,45 +69,55 @@ enum Stage {
 
 /// How a keyed request is to be answered.
 pub enum Claim {
-    /// Do the work, and give its reply to [`Duty::finish`].
-    Won(Duty),
-    Replay(Reply, Option<Unsent>),
-    /// Its first run died with its daemon, and could have had effects. Say so to [`Duty::finish`].
-    Interrupted(Duty),
+    /// Do the work, and give its reply to [`ClaimGuard::finish`].
+    Won(ClaimGuard),
+    Replay(StoredReply, Option<Unsent>),
+    /// The first run died with its daemon, and may have had effects. Give a reply that says so to
+    ///  [`ClaimGuard::finish`].
+    Interrupted(ClaimGuard),
 }
 
-pub struct Idempotency(pub Arc<Queue>);
+pub struct Idempotency {
+    pub node: Arc<Node>,
+    pub unsent: Arc<UnsentReplies>,
+}
 
 impl Idempotency {
     /// The same for payloads that differ only in key order, white space, nulls or how a number is written.
     pub fn fingerprint(route: &str, mut payload: Value) -> String {
-        fn tidy(value: &mut Value) {
+        fn normalize(value: &mut Value) {
             match value {
                 Value::Object(members) => {
                     members.retain(|_, member| !member.is_null());
                     members.sort_keys();
-                    members.values_mut().for_each(tidy);
+                    members.values_mut().for_each(normalize);
                 }
-                Value::Array(items) => items.iter_mut().for_each(tidy),
+                Value::Array(items) => items.iter_mut().for_each(normalize),
                 Value::Number(number) if number.is_f64() => {
-                    let whole = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < 9e15);
-                    *value = whole.map_or(value.take(), |float| json!(float as i64));
+                    if let Some(float) = number.as_f64()
+                        && float.fract() == 0.0
+                        && float.abs() < 9e15
+                    {
+                        *value = json!(float as i64);
+                    }
                 }
                 _ => {}
             }
         }
-        tidy(&mut payload);
+        normalize(&mut payload);
         crate::audit::sha256(Value::Array(vec![route.into(), payload]).to_string())
     }
 
     /// Waits while another request with this key is running.
     pub async fn claim(&self, operation: Operation) -> Result<Claim, Problem> {
-        let (store, key) = (&self.0.node.store, self.record_key(&operation).await?);
+        let store = &self.node.store;
+        let key = self.record_key(&operation).await?;
         let mut awaited = None;
         let mut record_watch = store.changes().watch(&operation.tenant, Topic::Record(&key));
         loop {
-            let (found, unsent) = self.0.stored_reply(&operation.tenant, &key).await?;
-            let (mut interrupted, mut inherited) = (false, None);
+            let (found, unsent) = self.unsent.read_stored(&**store, &operation.tenant, &key).await?;
+            let mut interrupted = false;
+            let mut inherited = None;
             if let Some(record) = &found {
                 let (Header { fingerprint, claim, stage }, body) = decode(record)?;
                 let stale =
@@ -123,16 +132,17 @@ impl Idempotency {
                     }
                     Stage::Done { status, .. } => {
                         return Ok(Claim::Replay(
-                            Reply { status, body: body.to_vec(), provisional: false },
+                            StoredReply { status, body: body.to_vec(), provisional: false },
                             unsent,
                         ));
                     }
-                    Stage::Running { node, work } if self.0.node.is_dead(&node).await? => {
-                        (interrupted, inherited) = (operation.has_effects, Some(work));
+                    Stage::Running { node, work } if self.node.is_dead(&node).await? => {
+                        interrupted = operation.has_effects;
+                        inherited = Some(work);
                     }
                     Stage::Running { node, .. } => {
                         awaited = Some(claim);
-                        if store.is_shared() || node == self.0.node.id {
+                        if store.is_shared() || node == self.node.id {
                             record_watch.changed().await;
                         } else {
                             tokio::time::sleep(PREDECESSOR_CHECK).await;
@@ -141,25 +151,26 @@ impl Idempotency {
                     }
                 }
             }
-            // Made first: if the store's answer is lost, the claim may stand all the same.
-            let mut duty = Duty::new(
-                self.0.node.clone(),
+            // The guard is made before the write: if the store's answer is lost, the claim may still have to be
+            // freed.
+            let mut guard = ClaimGuard::new(
+                self.node.clone(),
                 key.clone(),
                 &operation,
                 inherited.unwrap_or_else(|| random_hex(16)),
             );
-            let claim = duty.record(
-                duty.stamp.clone(),
-                Stage::Running { node: self.0.node.id.clone(), work: duty.work.clone() },
+            let claim = guard.record(
+                guard.stamp.clone(),
+                Stage::Running { node: self.node.id.clone(), work: guard.work_id.clone() },
                 &[],
             );
             if store
                 .swap(&key, found.as_ref().map(|record| &*record.stamp), Some((&claim, CLAIM_LIFE)))
                 .await?
             {
-                return Ok(if interrupted { Claim::Interrupted(duty) } else { Claim::Won(duty) });
+                return Ok(if interrupted { Claim::Interrupted(guard) } else { Claim::Won(guard) });
             }
-            duty.owed = false;
+            guard.unfinished = false;
         }
     }
 
@@ -175,14 +186,14 @@ impl Idempotency {
         })
     }
 
-    /// Made by whichever daemon needs it first.
+    /// The HMAC key for derived keys. Whichever daemon needs it first makes it.
     async fn secret(&self) -> Result<Vec<u8>, Problem> {
         loop {
-            if let Some(record) = self.0.node.store.get(SECRET_KEY).await? {
+            if let Some(record) = self.node.store.get(SECRET_KEY).await? {
                 return Ok(record.value);
             }
             let secret = Record { stamp: random_hex(8), value: random_hex(32).into_bytes() };
-            self.0.node.store.swap(SECRET_KEY, None, Some((&secret, SECRET_LIFE))).await?;
+            self.node.store.swap(SECRET_KEY, None, Some((&secret, SECRET_LIFE))).await?;
         }
     }
 }
@@ -195,24 +206,35 @@ fn decode(record: &Record) -> Result<(Header, &[u8]), Problem> {
 }
 
 /// A claim on a key. Dropped unfinished, it frees the key.
-pub struct Duty {
+pub struct ClaimGuard {
     /// An id for the work. It is that of the dead claim which this took over, if any.
-    pub work: String,
+    pub work_id: String,
     node: Arc<Node>,
     key: String,
     stamp: String,
     fingerprint: String,
     keep: Duration,
     keep_faults: Duration,
-    owed: bool,
+    unfinished: bool,
     ending: Option<(Record, Duration)>,
 }
 
-impl Duty {
+impl ClaimGuard {
     fn new(node: Arc<Node>, key: String, operation: &Operation, work: String) -> Self {
         let Operation { keep, keep_faults, .. } = *operation;
-        let (stamp, fingerprint) = (random_hex(8), operation.fingerprint.clone());
-        Self { work, node, key, stamp, fingerprint, keep, keep_faults, owed: true, ending: None }
+        let stamp = random_hex(8);
+        let fingerprint = operation.fingerprint.clone();
+        Self {
+            work_id: work,
+            node,
+            key,
+            stamp,
+            fingerprint,
+            keep,
+            keep_faults,
+            unfinished: true,
+            ending: None,
+        }
     }
 
     fn record(&self, stamp: String, stage: Stage, body: &[u8]) -> Record {
@@ -223,14 +245,14 @@ impl Duty {
         )
     }
 
-    /// In place of the operation's `keep`.
+    /// Keeps the reply for this long, in place of the operation's `keep`.
     pub fn keep_for(&mut self, keep: Duration) {
         self.keep = keep;
     }
 
     /// Stores the reply, or frees the key after a refusal. If the store is down, the reply must not be sent,
     /// since it is not durable yet; it is stored once the store is back.
-    pub async fn finish(mut self, reply: &Reply) -> Result<(), Problem> {
+    pub async fn finish(mut self, reply: &StoredReply) -> Result<(), Problem> {
         let keep = match reply.status {
             _ if reply.provisional => None,
             200..300 => Some(self.keep),
@@ -239,10 +261,13 @@ impl Duty {
         };
         self.ending = keep.map(|keep| {
             let stage = Stage::Done { status: reply.status, kept: !keep.is_zero() };
-            (self.record(random_hex(8), stage, &reply.body), if keep.is_zero() { HANDOVER } else { keep })
+            (
+                self.record(random_hex(8), stage, &reply.body),
+                if keep.is_zero() { KEEP_FOR_WAITERS } else { keep },
+            )
         });
         let stored = end_claim(&*self.node.store, &self.key, &self.stamp, &self.ending).await;
-        self.owed = stored.is_err();
+        self.unfinished = stored.is_err();
         if keep.is_some() { stored } else { Ok(()) }
     }
 }
@@ -261,17 +286,17 @@ async fn end_claim(
     Ok(())
 }
 
-impl Drop for Duty {
+impl Drop for ClaimGuard {
     fn drop(&mut self) {
-        if self.owed {
-            let owed = Arc::new((
+        if self.unfinished {
+            let unfinished = Arc::new((
                 std::mem::take(&mut self.key),
                 std::mem::take(&mut self.stamp),
                 self.ending.take(),
             ));
             self.node.keep_trying(move |store| {
-                let owed = owed.clone();
-                async move { end_claim(&*store, &owed.0, &owed.1, &owed.2).await }
+                let unfinished = unfinished.clone();
+                async move { end_claim(&*store, &unfinished.0, &unfinished.1, &unfinished.2).await }
             });
         }
     }
@@ -284,8 +309,16 @@ mod tests {
 
     fn operation(key: &str, has_effects: bool) -> Operation {
         let [keep, keep_faults] = [3600, 30].map(Duration::from_secs);
-        let (tenant, name, fingerprint) = Default::default();
-        Operation { tenant, name, key: Key::Given(key.into()), fingerprint, has_effects, keep, keep_faults }
+
+        Operation {
+            tenant: String::new(),
+            name: String::new(),
+            key: Key::Given(key.into()),
+            fingerprint: String::new(),
+            has_effects,
+            keep,
+            keep_faults,
+        }
     }
 
     #[test]
@@ -298,12 +331,12 @@ mod tests {
     #[tokio::test]
     async fn results_faults_and_refusals_are_each_kept_for_their_time() {
         for Fixture { store, clock, .. } in &Fixture::both() {
-            let layer = Idempotency(Queue::new(Node::new(store.clone(), None), 0, Box::new(|| 0)).into());
+            let layer = Idempotency { node: Node::new(store.clone(), None), unsent: Arc::default() };
             for (status, seconds) in [(200, 3600), (500, 30), (429, 0), (503, 0)] {
                 let claim = async || layer.claim(operation(&format!("{status}"), false)).await.unwrap();
-                let reply = Reply { status, body: b"a\nb".to_vec(), provisional: false };
-                let Claim::Won(duty) = claim().await else { panic!("the key is new") };
-                duty.finish(&reply).await.unwrap();
+                let reply = StoredReply { status, body: b"a\nb".to_vec(), provisional: false };
+                let Claim::Won(guard) = claim().await else { panic!("the key is new") };
+                guard.finish(&reply).await.unwrap();
                 if seconds > 0 {
                     clock.advance(seconds * SECOND - 1);
                     assert!(matches!(claim().await, Claim::Replay(again, _) if again == reply));
@@ -318,7 +351,7 @@ mod tests {
     async fn a_dead_nodes_work_is_run_again_unless_it_could_have_had_effects() {
         for Fixture { store, .. } in &Fixture::both() {
             let [dead, alive] = [(); 2]
-                .map(|()| Idempotency(Queue::new(Node::new(store.clone(), None), 0, Box::new(|| 0)).into()));
+                .map(|()| Idempotency { node: Node::new(store.clone(), None), unsent: Arc::default() });
             for (key, has_effects) in [("pure", false), ("effects", true)] {
                 std::mem::forget(dead.claim(operation(key, has_effects)).await.unwrap());
             }

@@ -1,7 +1,7 @@
 //! What quotas count: each meter, the charges for a request, and the report of what is left.
 
-use super::submission::Account;
-use super::{Caller, turn};
+use super::caller::{Account, Caller};
+use super::concurrency;
 use crate::config::Quota;
 use crate::config::units::dollars;
 use crate::job::{Code, Problem};
@@ -40,11 +40,9 @@ impl Meter {
     }
 
     pub fn exceeded(&self, account: &Account, needed: u64, now: Micros) -> Problem {
-        let (period, limit, needed) = (
-            (self.period)(now),
-            (self.shown)((self.limit)(account.quota).unwrap_or(0)),
-            (self.shown)(needed),
-        );
+        let period = (self.period)(now);
+        let limit = (self.shown)((self.limit)(account.quota).unwrap_or(0));
+        let needed = (self.shown)(needed);
         let detail = format!(
             "{} is {limit} for {}, and has no room for {needed} more; it resets at {}",
             self.name,
@@ -80,22 +78,27 @@ impl<'a> Bill<'a> {
         Self { charges, accounts, wanted, now }
     }
 
-    /// For the charge that did not fit.
+    /// The refusal for the charge at `index`, which did not fit.
     pub fn refusal(&self, index: usize) -> Problem {
         let (meter, amount) = self.wanted[index % self.wanted.len()];
         meter.exceeded(&self.accounts[index / self.wanted.len()], amount, self.now)
     }
 }
 
+fn entry(used: u64, limit: Option<u64>, shown: fn(u64) -> Value) -> Value {
+    let left = limit.map(|limit| limit.saturating_sub(used));
+    json!({ "used": shown(used), "limit": limit.map(shown), "left": left.map(shown) })
+}
+
 /// What the caller's tenant and user have used and have left. Reserved amounts count as used.
 pub async fn usage(store: &dyn Store, caller: &Caller, running_here: u64) -> Result<Value, Problem> {
-    let (now, meters, mut reply) =
-        (store.now(), [JOBS, CPU, TOKENS, USD], json!({ "tenant": caller.tenant.name() }));
+    let now = store.now();
+    let meters = [JOBS, CPU, TOKENS, USD];
+    let mut reply = json!({ "tenant": caller.tenant.name() });
     for account in caller.accounts() {
         let keys: Vec<_> =
-            meters.iter().map(|meter| meter.key(&account, now)).chain([turn::key(&account)]).collect();
+            meters.iter().map(|meter| meter.key(&account, now)).chain([concurrency::key(&account)]).collect();
         let used = store.counters(&keys).await?;
-        let entry = |used: u64, limit: Option<u64>, shown: fn(u64) -> Value| json!({ "used": shown(used), "limit": limit.map(shown), "left": limit.map(|limit| shown(limit.saturating_sub(used))) });
         let mut quota = Map::from_iter([(
             "tokens_per_request".into(),
             json!({ "limit": account.quota.tokens_per_request }),

@@ -1,13 +1,11 @@
 //! Counts and logs each job. Every label is one of a fixed set, never a caller's text.
 
-use super::{Around, Next, Outcome, Submission};
-use crate::job::{Code, JobResult, Status, Usage, name_of};
+use super::report::{Report, Reportable, Subject};
+use crate::job::{Code, Problem, name_of};
 use crate::policy::syscalls::known_names;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::{Metric, Registry};
-use std::sync::Arc;
-use tower::ServiceExt;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 type Times = Family<Labels<1>, Histogram, fn() -> Histogram>;
@@ -83,17 +81,37 @@ impl Metrics {
     }
 
     /// Logs and counts a job's result. `language` must be a runtime's name.
-    pub fn job_ended(&self, id: &str, tenant: &str, language: &str, result: &JobResult) {
-        let (status, usage) = (name_of(&result.status), result.usage);
+    pub fn job_ended(&self, id: &str, tenant: &str, language: &str, result: &Report) {
+        let status = name_of(&result.status);
         let runtime = [("runtime", language.to_owned())];
-        tracing::info!(%id, tenant, %status, %language, wall_ms = usage.wall_ms, queue_ms = usage.queue_ms, "job ended");
+        tracing::info!(%id, tenant, %status, %language, wall_ms = result.wall_ms, queue_ms = result.queue_ms, "job ended");
         self.jobs.get_or_create(&[("status", status), runtime[0].clone()]).inc();
-        self.queue_time.get_or_create(&runtime).observe(usage.queue_ms / 1000.0);
+        self.queue_time.get_or_create(&runtime).observe(result.queue_ms / 1000.0);
         self.start_time.get_or_create(&runtime).observe(result.start_time.as_secs_f64());
-        self.run_time.get_or_create(&runtime).observe(usage.wall_ms / 1000.0);
-        for denied in &result.denied {
+        self.run_time.get_or_create(&runtime).observe(result.wall_ms / 1000.0);
+        for denied in result.denied {
             let name = known_names().get(denied.syscall.as_str()).unwrap_or(&"other");
             self.refused_calls.get_or_create(&[("syscall", (*name).to_owned())]).inc_by(denied.count.into());
+        }
+    }
+
+    pub(super) fn count_faults(&self, subject: &Subject) {
+        let ledger = subject.admission.ledger();
+        let faults = u64::from(ledger.attempts) - ledger.runs;
+        self.faults.get_or_create(&[("runtime", subject.language.to_owned())]).inc_by(faults);
+    }
+
+    /// Logs and counts a result, or logs why there is none.
+    pub(super) fn record(&self, subject: &Subject, outcome: &Result<impl Reportable, Problem>) {
+        let Subject { admission, control, language, .. } = subject;
+        let id = &control.id;
+        let tenant = admission.caller.tenant.name();
+        match outcome {
+            Ok(result) => self.job_ended(id, tenant, language, &result.report()),
+            Err(problem) if admission.ledger().attempts > 0 => {
+                tracing::error!(%id, tenant, %language, cause = problem.detail, "sandbox fault")
+            }
+            Err(problem) => tracing::debug!(%id, tenant, code = %name_of(&problem.code), "job refused"),
         }
     }
 
@@ -103,30 +121,5 @@ impl Metrics {
         prometheus_client::encoding::text::encode(&mut text, &self.registry)
             .expect("a string takes any text");
         text
-    }
-}
-
-#[async_trait::async_trait]
-impl Around for Metrics {
-    async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
-        let mut outcome = next.oneshot(submission.clone()).await;
-        let (id, tenant, language) =
-            (&submission.control.id, submission.caller.tenant.name(), &submission.job.language);
-        let (runtime, ledger) = ([("runtime", language.clone())], submission.ledger());
-        self.faults.get_or_create(&runtime).inc_by(u64::from(ledger.attempts) - ledger.runs);
-        if let Ok(result) = &mut outcome {
-            result.usage.queue_ms += Usage::ms(ledger.in_backlog);
-        }
-        match &outcome {
-            // A job of `/v1/jobs` that never started is reported by the daemon that stores its result.
-            Ok(result)
-                if submission.prepaid && ledger.attempts == 0 && result.status == Status::Cancelled => {}
-            Ok(result) => self.job_ended(id, tenant, language, result),
-            Err(problem) if ledger.attempts > 0 => {
-                tracing::error!(%id, tenant, %language, cause = problem.detail, "sandbox fault")
-            }
-            Err(problem) => tracing::debug!(%id, tenant, code = %name_of(&problem.code), "job refused"),
-        }
-        outcome
     }
 }

@@ -1,52 +1,52 @@
 //! The bounded queue in which jobs wait for their tenant's turn, then for room on this host.
 
-use super::scheduler::{Room, Scheduler};
-use super::turn::{Turn, Turns};
-use super::unsent::{Backlog, Unsent};
-use super::{Around, Next, Outcome, Submission};
+use super::admission::{Admission, Next};
+use super::caller::Caller;
+use super::concurrency::{ConcurrencyLimits, ConcurrencyPermit};
+use super::scheduler::{Resources, Scheduler};
+use super::submission::{JobOutcome, Submission};
+use super::unsent::UnsentReplies;
 use crate::config::tuning;
 use crate::job::{Code, JobResult, MIB, Origin, Problem, Usage};
-use crate::runner::TEMPLATE_WAIT;
+use crate::runner::{Control, TEMPLATE_WAIT};
 use crate::store::Node;
 use serde::Serialize;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
-use tower::ServiceExt;
 
-/// When a watcher is first told a waiting job's position, and how often after that.
-const REPORTS: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(250)];
+/// When a watcher is first told a waiting job's position.
+const FIRST_REPORT: Duration = Duration::from_millis(20);
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 
 /// For each job that may run at once. Jobs that may print more run fewer at a time.
 const OUTPUT_BYTES_EACH: u64 = 32 * MIB;
 
 /// The shortest and the longest pause before a job that waits for its template is tried again.
-const TEMPLATE_PAUSES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(500)];
+const SHORTEST_TEMPLATE_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_TEMPLATE_PAUSE: Duration = Duration::from_millis(500);
 
 /// Gives the bytes that sessions hold, which jobs cannot have.
 pub type MemoryGauge = Box<dyn Fn() -> u64 + Send + Sync>;
 
 pub struct Queue {
-    pub(super) node: Arc<Node>,
+    node: Arc<Node>,
     host_memory_mb: u64,
     sessions: MemoryGauge,
-    turns: Arc<Turns>,
+    concurrency: Arc<ConcurrencyLimits>,
     state: Mutex<State>,
     closed: CancellationToken,
-    reply_sent: Notify,
-    /// Large replies are read from the store one at a time, so that its other work goes between them.
-    pub(super) large_read: tokio::sync::Mutex<()>,
+    unsent: Arc<UnsentReplies>,
 }
 
 #[derive(Default)]
 struct State {
     scheduler: Scheduler<oneshot::Sender<()>>,
-    /// Tickets by tenant, at either stage.
+    /// By tenant, the tickets of jobs that wait for the `concurrent` quota or for the scheduler.
     waiting: HashMap<String, BTreeSet<u64>>,
     tickets: u64,
-    backlog: Backlog,
 }
 
 #[derive(Serialize)]
@@ -58,17 +58,28 @@ pub struct QueueStatus {
 }
 
 impl Queue {
-    pub fn new(node: Arc<Node>, host_memory_mb: u64, sessions: MemoryGauge) -> Self {
-        Self {
+    pub fn new(
+        node: Arc<Node>,
+        host_memory_mb: u64,
+        sessions: MemoryGauge,
+        unsent: Arc<UnsentReplies>,
+    ) -> Arc<Self> {
+        let queue = Arc::new(Self {
             node,
             host_memory_mb,
             sessions,
-            turns: Arc::default(),
+            concurrency: Arc::default(),
             state: Mutex::default(),
             closed: CancellationToken::new(),
-            reply_sent: Notify::new(),
-            large_read: tokio::sync::Mutex::default(),
-        }
+            unsent,
+        });
+        let weak = Arc::downgrade(&queue);
+        queue.unsent.when_sent(Box::new(move || {
+            if let Some(queue) = weak.upgrade() {
+                queue.start_what_fits(&mut queue.state());
+            }
+        }));
+        queue
     }
 
     /// Refuses the jobs that wait, and all later ones.
@@ -87,7 +98,8 @@ impl Queue {
 
     pub fn status(&self, settings: &tuning::Queue) -> QueueStatus {
         let state = self.state();
-        let (running, waiting) = (state.scheduler.running(None), state.all_waiting());
+        let running = state.scheduler.running(None);
+        let waiting = state.all_waiting();
         QueueStatus { running, waiting, capacity: settings.running, depth: settings.depth }
     }
 
@@ -101,15 +113,15 @@ impl Queue {
         Err(Problem::new(Code::Unavailable, detail).retry_after(Duration::from_secs(1)))
     }
 
-    /// By default, and while no session holds any.
+    /// What jobs may have if `queue.memory_mb` is not set, before sessions' memory is taken off.
     fn memory_for_jobs_mb(&self) -> u64 {
         self.host_memory_mb / 5 * 4
     }
 
     /// What running jobs may have together, and the same with the reserve for tenants that have none running.
-    fn capacity(&self, settings: &tuning::Queue) -> (Room, Room) {
+    fn capacity(&self, settings: &tuning::Queue) -> (Resources, Resources) {
         let free_mb = self.memory_for_jobs_mb().saturating_sub((self.sessions)() / MIB);
-        let room = |cores, memory_mb| Room {
+        let room = |cores, memory_mb| Resources {
             cores,
             memory_mb: settings.memory_mb.unwrap_or(memory_mb),
             output_bytes: cores * OUTPUT_BYTES_EACH,
@@ -122,48 +134,14 @@ impl Queue {
         self.state().scheduler.running(Some(tenant))
     }
 
-    pub fn unsent(self: &Arc<Self>, tenant: &str, bytes: u64) -> Unsent {
-        self.state().backlog.add(tenant, bytes);
-        Unsent { queue: self.clone(), tenant: tenant.to_owned(), bytes }
-    }
-
-    /// As [`Self::unsent`], once the tenant is not paused.
-    pub(super) async fn unsent_in_turn(self: &Arc<Self>, tenant: &str, bytes: u64) -> Unsent {
-        loop {
-            self.drained(tenant).await;
-            let backlog = &mut self.state().backlog;
-            if !backlog.pauses(tenant) {
-                backlog.add(tenant, bytes);
-                return Unsent { queue: self.clone(), tenant: tenant.to_owned(), bytes };
-            }
-        }
-    }
-
-    pub(super) fn sent(&self, tenant: &str, bytes: u64) {
-        let mut state = self.state();
-        state.backlog.remove(tenant, bytes);
-        state.wake();
-        self.reply_sent.notify_waiters();
-    }
-
-    pub fn is_paused(&self, tenant: &str) -> bool {
-        self.state().backlog.pauses(tenant)
-    }
-
-    /// Waits while the tenant is paused.
-    pub async fn drained(&self, tenant: &str) {
-        while let (sent, true) = (self.reply_sent.notified(), self.is_paused(tenant)) {
-            sent.await;
-        }
-    }
-
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("no holder panics")
     }
 
     fn join<'a>(&'a self, tenant: &'a str, settings: &tuning::Queue) -> Result<Waiting<'a>, Problem> {
         let mut state = self.state();
-        let (own, all) = (state.waiting.get(tenant).map_or(0, BTreeSet::len) as u64, state.all_waiting());
+        let own = state.waiting.get(tenant).map_or(0, BTreeSet::len) as u64;
+        let all = state.all_waiting();
         // A tenant with nothing waiting is never shut out by the others.
         if own >= settings.depth || (all >= settings.total_depth && own > 0) {
             let detail = format!("{own} jobs of this tenant are waiting, of {all} in all");
@@ -175,41 +153,118 @@ impl Queue {
         Ok(Waiting { queue: self, tenant, ticket })
     }
 
-    /// The job counts as waiting during the `pause`, too.
+    /// Runs a job once it has a place. `execute` is called again if the job gave way to wait for its template.
+    pub(super) async fn around_job<'a>(
+        &self,
+        submission: &Submission,
+        execute: impl Fn() -> Next<'a, JobResult>,
+    ) -> JobOutcome {
+        let Submission { admission, control, job, .. } = submission;
+        let needs = Resources {
+            cores: job.limits.cores(),
+            memory_mb: job.limits.memory_mb,
+            output_bytes: 2 * job.limits.output_bytes,
+        };
+        let arrived = Instant::now();
+        let queued_before = admission.ledger().queued;
+        let mut pause = Duration::ZERO;
+        loop {
+            let Some(running) = self.wait(&admission.caller, control, needs, pause).await? else {
+                return Ok(JobResult::cancelled(control.id.clone()));
+            };
+            let queued = queued_before + arrived.elapsed();
+            admission.ledger().queued = queued;
+            let outcome = execute().await;
+            running.release().await;
+            match outcome {
+                // It waits for its template here, where it holds no place that another job could use.
+                Err(problem)
+                    if problem.origin == Origin::TemplateStarting && arrived.elapsed() < TEMPLATE_WAIT =>
+                {
+                    pause = (arrived.elapsed() / 8).clamp(SHORTEST_TEMPLATE_PAUSE, LONGEST_TEMPLATE_PAUSE);
+                }
+                Err(problem) => return Err(problem),
+                Ok(mut result) => {
+                    result.usage.queue_ms = Usage::ms(queued);
+                    return Ok(result);
+                }
+            }
+        }
+    }
+
+    /// Runs work that takes its turn but needs none of the host's cores. `None` if it is cancelled as it waits.
+    pub(super) async fn around_task<T>(
+        &self,
+        admission: &Admission,
+        control: &Control,
+        next: Next<'_, T>,
+    ) -> Result<Option<T>, Problem> {
+        let arrived = Instant::now();
+        let Some(running) =
+            self.wait(&admission.caller, control, Resources::default(), Duration::ZERO).await?
+        else {
+            return Ok(None);
+        };
+        admission.ledger().queued = arrived.elapsed();
+        let outcome = next.await;
+        running.release().await;
+        outcome.map(Some)
+    }
+
+    /// `None` if the work is cancelled first.
     async fn wait<'a>(
         &'a self,
-        submission: &'a Submission,
+        caller: &'a Caller,
+        control: &Control,
+        needs: Resources,
         pause: Duration,
-    ) -> Result<(Vec<Turn>, Place<'a>), Problem> {
-        let waiting = self.join(submission.caller.tenant.name(), &submission.caller.config.queue)?;
+    ) -> Result<Option<Running<'a>>, Problem> {
+        tokio::select! {
+            biased;
+            () = self.closed.cancelled() => Err(Problem::stopping()),
+            () = control.cancel.cancelled() => Ok(None),
+            running = self.wait_in_line(caller, control, needs, pause) => running.map(Some),
+        }
+    }
+
+    /// The work counts as waiting during the `pause`, too.
+    async fn wait_in_line<'a>(
+        &'a self,
+        caller: &'a Caller,
+        control: &Control,
+        needs: Resources,
+        pause: Duration,
+    ) -> Result<Running<'a>, Problem> {
+        let waiting = self.join(caller.tenant.name(), &caller.config.queue)?;
         if !pause.is_zero() {
             tokio::time::sleep(pause).await;
         }
         let report = async {
-            let Some(watcher) = &submission.control.watcher else { return std::future::pending().await };
-            tokio::time::sleep(REPORTS[0]).await;
+            let Some(watcher) = &control.watcher else { return std::future::pending().await };
+            tokio::time::sleep(FIRST_REPORT).await;
             loop {
                 watcher.waiting(waiting.position());
-                tokio::time::sleep(REPORTS[1]).await;
+                tokio::time::sleep(REPORT_INTERVAL).await;
             }
         };
         tokio::select! {
             biased;
-            admitted = self.take_place(submission, waiting.ticket) => admitted,
+            running = self.take_place(caller, needs, waiting.ticket) => running,
             never = report => never,
         }
     }
 
     async fn take_place<'a>(
         &'a self,
-        submission: &'a Submission,
+        caller: &'a Caller,
+        needs: Resources,
         ticket: u64,
-    ) -> Result<(Vec<Turn>, Place<'a>), Problem> {
-        let Submission { caller, job, .. } = submission;
-        let (tenant, settings) = (caller.tenant.name(), &caller.config.queue);
-        let mut turns = Vec::new();
+    ) -> Result<Running<'a>, Problem> {
+        let tenant = caller.tenant.name();
+        let settings = &caller.config.queue;
+        let mut permits = Vec::new();
         for account in caller.accounts() {
-            turns.extend(self.turns.wait(&self.node, &account).await?);
+            permits.extend(self.concurrency.wait(&self.node, &account).await?);
         }
         let (waker, woken) = oneshot::channel();
         let place = {
@@ -217,17 +272,19 @@ impl Queue {
             let mut state = self.state();
             state.scheduler.capacity = capacity;
             state.scheduler.capacity_with_reserve = with_reserve;
-            let needs = Room {
-                cores: job.limits.cores(),
-                memory_mb: job.limits.memory_mb,
-                output_bytes: 2 * job.limits.output_bytes,
-            };
             state.scheduler.enqueue(tenant, ticket, needs, waker);
-            state.wake();
+            self.start_what_fits(&mut state);
             Place { queue: self, tenant, ticket, needs }
         };
         woken.await.map_err(|_| Problem::stopping())?;
-        Ok((turns, place))
+        Ok(Running { place, permits })
+    }
+
+    fn start_what_fits(&self, state: &mut State) {
+        while let Some(waker) = state.scheduler.start_next(|tenant| self.unsent.is_paused(tenant)) {
+            // This fails if the job has stopped waiting. Its `Place` then gives the resources back.
+            let _ = waker.send(());
+        }
     }
 }
 
@@ -235,55 +292,19 @@ impl State {
     fn all_waiting(&self) -> u64 {
         self.waiting.values().map(|tickets| tickets.len() as u64).sum()
     }
-
-    fn wake(&mut self) {
-        while let Some(waker) = self.scheduler.start_next(|tenant| self.backlog.pauses(tenant)) {
-            // If the job is leaving, its place is about to give the room back.
-            let _ = waker.send(());
-        }
-    }
 }
 
-#[async_trait::async_trait]
-impl Around for Queue {
-    async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
-        if !submission.queues {
-            self.check_open()?;
-            return next.oneshot(submission).await;
-        }
-        let (arrived, queued_before) = (Instant::now(), submission.ledger().queued);
-        let mut pause = Duration::ZERO;
-        loop {
-            let (turns, place) = tokio::select! {
-                biased;
-                () = self.closed.cancelled() => return Err(Problem::stopping()),
-                () = submission.control.cancel.cancelled() => {
-                    return Ok(JobResult::cancelled(submission.control.id.clone()));
-                }
-                admitted = self.wait(&submission, pause) => admitted?,
-            };
-            let queued = queued_before + arrived.elapsed();
-            submission.ledger().queued = queued;
-            let outcome = next.clone().oneshot(submission.clone()).await;
-            drop(place);
-            for turn in turns {
-                turn.end().await;
-            }
-            match outcome {
-                // It waits for its template here, where it holds no place that another job could use.
-                Err(problem)
-                    if problem.origin == Origin::TemplateStarting && arrived.elapsed() < TEMPLATE_WAIT =>
-                {
-                    pause = (arrived.elapsed() / 8).clamp(TEMPLATE_PAUSES[0], TEMPLATE_PAUSES[1]);
-                }
-                Err(problem) => return Err(problem),
-                Ok(result) => {
-                    return Ok(JobResult {
-                        usage: Usage { queue_ms: Usage::ms(queued), ..result.usage },
-                        ..result
-                    });
-                }
-            }
+/// What work holds while it runs.
+struct Running<'a> {
+    place: Place<'a>,
+    permits: Vec<ConcurrencyPermit>,
+}
+
+impl Running<'_> {
+    async fn release(self) {
+        drop(self.place);
+        for permit in self.permits {
+            permit.release().await;
         }
     }
 }
@@ -304,10 +325,9 @@ impl Waiting<'_> {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         let waiting = &mut self.queue.state().waiting;
-        if waiting
-            .get_mut(self.tenant)
-            .is_some_and(|tickets| tickets.remove(&self.ticket) && tickets.is_empty())
-        {
+        let Some(tickets) = waiting.get_mut(self.tenant) else { return };
+        tickets.remove(&self.ticket);
+        if tickets.is_empty() {
             waiting.remove(self.tenant);
         }
     }
@@ -318,13 +338,13 @@ struct Place<'a> {
     queue: &'a Queue,
     tenant: &'a str,
     ticket: u64,
-    needs: Room,
+    needs: Resources,
 }
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         let mut state = self.queue.state();
         state.scheduler.leave(self.tenant, self.ticket, self.needs);
-        state.wake();
+        self.queue.start_what_fits(&mut state);
     }
 }

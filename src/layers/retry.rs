@@ -1,14 +1,11 @@
 //! Tries again after a sandbox fault, and after endings that the request names.
 
-use super::{Around, Next, Outcome, Submission};
+use super::admission::Next;
+use super::submission::{JobOutcome, Submission};
 use crate::config::tuning::Retry;
 use crate::job::{Code, JobResult};
 use backon::{BackoffBuilder, ExponentialBuilder};
-use std::sync::Arc;
 use std::time::Duration;
-use tower::ServiceExt;
-
-pub struct Retries;
 
 /// backon's own jitter can double a delay, so it is added here.
 pub fn delays(settings: Retry, attempts: u64) -> impl Iterator<Item = Duration> {
@@ -22,34 +19,37 @@ pub fn delays(settings: Retry, attempts: u64) -> impl Iterator<Item = Duration> 
     })
 }
 
-#[async_trait::async_trait]
-impl Around for Retries {
-    async fn call(&self, submission: Arc<Submission>, next: Next) -> Outcome {
-        let mut delays = delays(submission.caller.config.retry, submission.most_attempts());
-        let mut outcome = next.clone().oneshot(submission.clone()).await;
-        let worth_another = |outcome: &Outcome| match outcome {
-            Ok(result) => submission.retry.as_ref().is_some_and(|retry| retry.covers(result)),
-            Err(problem) => problem.code == Code::SandboxFault && !submission.has_effects,
-        };
-        while worth_another(&outcome)
-            && let Some(delay) = delays.next()
-            && submission.control.cancel.run_until_cancelled(tokio::time::sleep(delay)).await.is_some()
-        {
-            match next.clone().oneshot(submission.clone()).await {
-                // In both cases, what happened before says more.
-                Err(problem) if problem.code == Code::BreakerOpen => break,
-                Err(_) if outcome.is_ok() => {}
-                newer => outcome = newer,
-            }
+/// `attempt` makes one attempt each time that it is called.
+pub async fn around<'a>(submission: &Submission, attempt: impl Fn() -> Next<'a, JobResult>) -> JobOutcome {
+    let mut delays = delays(submission.admission.caller.config.retry, submission.most_attempts);
+    let mut outcome = attempt().await;
+    while is_worth_retrying(submission, &outcome) {
+        let Some(delay) = delays.next() else { break };
+        if submission.control.cancel.run_until_cancelled(tokio::time::sleep(delay)).await.is_none() {
+            break;
         }
-        let attempts = submission.ledger().attempts;
-        outcome.map(|result| JobResult { attempts, ..result })
+        match attempt().await {
+            // The earlier fault tells the caller more than that the breaker has opened.
+            Err(problem) if problem.code == Code::BreakerOpen => break,
+            // An earlier result is more use than a later fault.
+            Err(_) if outcome.is_ok() => {}
+            newer => outcome = newer,
+        }
+    }
+    let attempts = submission.admission.ledger().attempts;
+    outcome.map(|result| JobResult { attempts, ..result })
+}
+
+fn is_worth_retrying(submission: &Submission, outcome: &JobOutcome) -> bool {
+    match outcome {
+        Ok(result) => submission.retry.as_ref().is_some_and(|retry| retry.covers(result)),
+        Err(problem) => problem.code == Code::SandboxFault && !submission.has_effects(),
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{cell, submission};
+    use super::super::testing::{attempt, submission};
     use super::*;
     use crate::job::Status;
     use tokio::time::Instant;
@@ -79,11 +79,13 @@ mod tests {
             (Some(Status::Timeout), Some(&timeouts), 2, 1),
             (Some(Status::Error), Some(&timeouts), 1, 0),
         ] {
-            let mut submission = submission("retry.jitter = 0", None);
-            submission.retry = retry.cloned();
-            let (submission, started) = (Arc::new(submission), Instant::now());
-            let outcome = Retries.call(submission.clone(), cell(ending)).await;
-            assert_eq!((submission.ledger().attempts, started.elapsed().as_secs()), (attempts, seconds));
+            let submission = submission("retry.jitter = 0", None, retry.cloned());
+            let started = Instant::now();
+            let outcome = around(&submission, || attempt(&submission, ending)).await;
+            assert_eq!(
+                (submission.admission.ledger().attempts, started.elapsed().as_secs()),
+                (attempts, seconds)
+            );
             assert_eq!(outcome.ok().map(|result| result.attempts), ending.map(|_| attempts));
         }
     }

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Room {
+pub struct Resources {
     pub cores: u64,
     pub memory_mb: u64,
     /// What the gateway may have to hold of the job's streams.
     pub output_bytes: u64,
 }
 
-impl Room {
+impl Resources {
     fn combined(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
         Self {
             cores: with(self.cores, other.cores),
@@ -20,29 +20,29 @@ impl Room {
     }
 }
 
-struct Share<T> {
+struct TenantJobs<T> {
     running: u64,
-    /// When it last had a job started, in starts.
+    /// The value of `Scheduler::starts` when this tenant last had a job started.
     served: u64,
-    waiting: BTreeMap<u64, (Room, T)>,
+    waiting: BTreeMap<u64, (Resources, T)>,
 }
 
 /// `T` is whatever wakes a job.
 pub struct Scheduler<T> {
-    pub capacity: Room,
+    pub capacity: Resources,
     /// The same for the job of a tenant that has none running, so that it need not wait for a busy tenant's.
-    pub capacity_with_reserve: Room,
-    used: Room,
-    tenants: HashMap<String, Share<T>>,
+    pub capacity_with_reserve: Resources,
+    used: Resources,
+    tenants: HashMap<String, TenantJobs<T>>,
     starts: u64,
 }
 
 impl<T> Default for Scheduler<T> {
     fn default() -> Self {
         Self {
-            capacity: Room::default(),
-            capacity_with_reserve: Room::default(),
-            used: Room::default(),
+            capacity: Resources::default(),
+            capacity_with_reserve: Resources::default(),
+            used: Resources::default(),
             tenants: HashMap::new(),
             starts: 0,
         }
@@ -51,16 +51,16 @@ impl<T> Default for Scheduler<T> {
 
 impl<T> Scheduler<T> {
     /// Tickets rise, and give a tenant's jobs their order.
-    pub fn enqueue(&mut self, tenant: &str, ticket: u64, needs: Room, waker: T) {
+    pub fn enqueue(&mut self, tenant: &str, ticket: u64, needs: Resources, waker: T) {
         let share = self.tenants.entry(tenant.to_owned());
         share
-            .or_insert_with(|| Share { running: 0, served: 0, waiting: BTreeMap::new() })
+            .or_insert_with(|| TenantJobs { running: 0, served: 0, waiting: BTreeMap::new() })
             .waiting
             .insert(ticket, (needs, waker));
     }
 
     /// Takes a job out, whether it waits or runs.
-    pub fn leave(&mut self, tenant: &str, ticket: u64, needs: Room) {
+    pub fn leave(&mut self, tenant: &str, ticket: u64, needs: Resources) {
         let Some(share) = self.tenants.get_mut(tenant) else { return };
         if share.waiting.remove(&ticket).is_none() {
             share.running -= 1;
@@ -89,11 +89,13 @@ impl<T> Scheduler<T> {
             return None;
         }
         self.starts += 1;
-        (self.used, share.running, share.served) = (after, share.running + 1, self.starts);
+        self.used = after;
+        share.running = share.running + 1;
+        share.served = self.starts;
         Some(first.remove().1)
     }
 
-    pub fn used(&self) -> Room {
+    pub fn used(&self) -> Resources {
         self.used
     }
 
@@ -107,10 +109,10 @@ impl<T> Scheduler<T> {
 mod tests {
     use super::*;
 
-    const JOB: Room = Room { cores: 1, memory_mb: 256, output_bytes: 0 };
+    const JOB: Resources = Resources { cores: 1, memory_mb: 256, output_bytes: 0 };
 
     fn scheduler(cores: u64, memory_mb: u64) -> Scheduler<u64> {
-        let capacity = Room { cores, memory_mb, output_bytes: 0 };
+        let capacity = Resources { cores, memory_mb, output_bytes: 0 };
         Scheduler { capacity, capacity_with_reserve: capacity, ..Scheduler::default() }
     }
 
@@ -138,7 +140,8 @@ mod tests {
 
     #[test]
     fn memory_limits_what_runs_and_an_oversized_job_runs_alone() {
-        let (mut scheduler, huge) = (scheduler(8, 600), Room { memory_mb: 4096, ..JOB });
+        let mut scheduler = scheduler(8, 600);
+        let huge = Resources { memory_mb: 4096, ..JOB };
         [JOB, JOB, huge, JOB]
             .into_iter()
             .zip(0..)

@@ -1,0 +1,6 @@
+//! The protocols. Each folder holds one protocol's routes and its wording of errors, and imports no other.
+
+pub mod dify;
+pub mod fusion;
+pub mod mcp;
+pub mod native;

@@ -1,0 +1,152 @@
+//! Builds the layers, the services and the table of routes. Only this file knows every part.
+
+use super::reload;
+use crate::api;
+use crate::audit::{AuditLog, Event, sha256};
+use crate::http::Route;
+use crate::layers::{AbuseMonitor, Admitter, Breakers, Idempotency, Metrics, Queue, Stack, UnsentReplies};
+use crate::runner::Runner;
+use crate::services::grants::Grants;
+use crate::services::job_queue::JobQueue;
+use crate::services::moderation::Moderator;
+use crate::services::sessions::{SessionBudget, Sessions};
+use crate::services::tools::Tools;
+use crate::services::{CurrentSnapshot, Jobs, Monitor, Refusals, Services, Shutdown, Snapshot};
+use crate::store::{self, Node, SteadyClock};
+use anyhow::Result;
+use std::path::Path;
+use std::sync::Arc;
+
+/// Every protocol's routes.
+pub fn routes(services: &Services) -> Vec<Route> {
+    let mut routes = api::native::routes();
+    routes.extend(api::mcp::routes(services));
+    routes.extend(api::dify::routes());
+    routes.extend(api::fusion::routes());
+    routes
+}
+
+/// Loads the configuration, opens the audit log and the store, and builds the services on them.
+pub async fn services(runner: Runner, state_dir: &Path) -> Result<Services> {
+    let settings = runner.settings();
+    let snapshot = reload::load(&runner, &settings, state_dir).await?;
+    reload::apply_side_effects(&runner, &snapshot, state_dir);
+    let config = &snapshot.config;
+    let audit = Arc::new(AuditLog::open(state_dir, config.audit)?);
+    let store = store::open(config, &reload::gateway_settings(&settings)?.attached, state_dir)?;
+    let node = Node::start(store, state_dir).await?;
+    audit.record(&Event::Start {
+        version: env!("CARGO_PKG_VERSION"),
+        config_sha256: sha256(&config.document.text),
+    });
+    tokio::spawn(audit.clone().keep_writing_counts());
+    Ok(connect(Arc::new(runner), node, audit, snapshot))
+}
+
+/// Gives each part the parts that it uses.
+fn connect(runner: Arc<Runner>, node: Arc<Node>, audit: Arc<AuditLog>, snapshot: Snapshot) -> Services {
+    let snapshot = Arc::new(CurrentSnapshot::new(snapshot));
+    let shutdown = Arc::new(Shutdown::default());
+    let session_budget = Arc::new(SessionBudget::default());
+
+    // The layers.
+    let metrics = Arc::new(Metrics::new());
+    let unsent = Arc::new(UnsentReplies::default());
+    let session_memory = {
+        let budget = session_budget.clone();
+        Box::new(move || budget.held_bytes())
+    };
+    let queue = Queue::new(node.clone(), runner.settings().memory_mb, session_memory, unsent.clone());
+    let breakers = Arc::new(Breakers::new(Arc::new(SteadyClock)));
+    let abuse = Arc::new(AbuseMonitor::new(metrics.clone(), audit.clone()));
+    let idempotency = Arc::new(Idempotency { node: node.clone(), unsent: unsent.clone() });
+    let admitter = Arc::new(Admitter { node: node.clone(), audit: audit.clone(), queue: queue.clone() });
+    let stack = Arc::new(Stack {
+        metrics: metrics.clone(),
+        audit: audit.clone(),
+        admitter: admitter.clone(),
+        queue: queue.clone(),
+        breakers: breakers.clone(),
+        node: node.clone(),
+        runner: runner.clone(),
+    });
+
+    // The services.
+    let jobs =
+        Arc::new(Jobs { runner: runner.clone(), abuse: abuse.clone(), shutdown: shutdown.clone(), stack });
+    let job_queue = Arc::new(JobQueue {
+        jobs: jobs.clone(),
+        node: node.clone(),
+        audit: audit.clone(),
+        metrics: metrics.clone(),
+        admitter: admitter.clone(),
+        queue: queue.clone(),
+        unsent: unsent.clone(),
+        snapshot: snapshot.clone(),
+        shutdown: shutdown.clone(),
+        local: Default::default(),
+    });
+    let sessions = Arc::new(Sessions {
+        jobs: jobs.clone(),
+        runner: runner.clone(),
+        node: node.clone(),
+        audit: audit.clone(),
+        admitter: admitter.clone(),
+        queue: queue.clone(),
+        snapshot: snapshot.clone(),
+        shutdown: shutdown.clone(),
+        budget: session_budget,
+        own_url: Default::default(),
+        by_id: Default::default(),
+    });
+    let grants = Arc::new(Grants {
+        node: node.clone(),
+        audit: audit.clone(),
+        admitter: admitter.clone(),
+        snapshot: snapshot.clone(),
+    });
+    let upstreams = Arc::new(Breakers::new(Arc::new(SteadyClock)));
+    let tools = Arc::new(Tools {
+        jobs: jobs.clone(),
+        sessions: sessions.clone(),
+        grants: grants.clone(),
+        abuse: abuse.clone(),
+        upstreams: upstreams.clone(),
+        snapshot: snapshot.clone(),
+    });
+    let moderator = Arc::new(Moderator { upstreams });
+    let refusals = Arc::new(Refusals { audit: audit.clone(), metrics: metrics.clone() });
+    let monitor = Arc::new(Monitor {
+        snapshot: snapshot.clone(),
+        runner: runner.clone(),
+        node: node.clone(),
+        audit: audit.clone(),
+        queue: queue.clone(),
+        job_queue: job_queue.clone(),
+        sessions: sessions.clone(),
+        breakers,
+        metrics,
+    });
+
+    Services {
+        snapshot,
+        shutdown,
+        runner,
+        node,
+        audit,
+        abuse,
+        admitter,
+        idempotency,
+        queue,
+        unsent,
+        batch_budget: Arc::default(),
+        grants,
+        job_queue,
+        jobs,
+        moderator,
+        monitor,
+        refusals,
+        sessions,
+        tools,
+    }
+}

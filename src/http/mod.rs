@@ -1,0 +1,26 @@
+//! Serves HTTP for any protocol: listeners, connections, keys, bodies, events and back-pressure.
+//!
+//! [`router`] lists the steps that a request passes before its handler.
+
+mod auth;
+mod backpressure;
+pub mod body;
+mod body_budget;
+pub mod browsers;
+mod connection;
+pub mod events;
+pub mod idempotency;
+mod openapi;
+mod protocol;
+pub mod reply;
+mod route;
+mod router;
+mod server;
+mod state;
+
+pub use connection::Peer;
+pub use protocol::Protocol;
+pub use route::{JSON, Needs, Route, route};
+pub use router::router;
+pub use server::{Listener, Server};
+pub use state::RouterState;

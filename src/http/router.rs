@@ -1,0 +1,74 @@
+//! Puts the shared middleware around each route.
+
+use super::backpressure::{self, BodyLimits};
+use super::body_budget::BodyBudget;
+use super::route::{Needs, Route};
+use super::state::RouterState;
+use super::{auth, events, idempotency, openapi};
+use crate::job::{Code, Problem, quoted};
+use crate::services::Services;
+use axum::Router;
+use axum::http::{Method, Uri};
+use axum::middleware::{from_fn, from_fn_with_state};
+use axum::routing::MethodRouter;
+use std::sync::Arc;
+
+/// Serves `routes`, and `/openapi.json`, which describes them.
+pub fn router(mut routes: Vec<Route>, services: &Arc<Services>) -> Router {
+    routes.push(openapi::route_describing(&routes));
+    let body_budget = Arc::new(BodyBudget::default());
+    let mut router = Router::new();
+    for route in routes {
+        router = router.route(route.path, with_middleware(route, services, &body_budget));
+    }
+    router
+        .fallback(async |uri: Uri| {
+            Problem::new(Code::NotFound, format!("no route is {}", quoted(uri.path())))
+        })
+        .method_not_allowed_fallback(async |method: Method| {
+            Problem::new(Code::MethodNotAllowed, format!("this route takes no {}", quoted(method.as_str())))
+        })
+        .with_state(RouterState(services.clone()))
+}
+
+/// The last layer added runs first. So a request meets its protocol's middleware, then server-sent events,
+/// authentication, back-pressure, idempotency, and last its handler.
+fn with_middleware(
+    route: Route,
+    services: &Services,
+    body_budget: &Arc<BodyBudget>,
+) -> MethodRouter<RouterState> {
+    let Route { method, needs, protocol, mut handler, .. } = route;
+    if needs != Needs::Nothing {
+        if method == Method::POST
+            && let Some(read_fields) = protocol.idempotency_fields
+        {
+            let replay = idempotency::Replay {
+                idempotency: services.idempotency.clone(),
+                snapshot: services.snapshot.clone(),
+                shutdown: services.shutdown.clone(),
+                read_fields,
+                operation: route.operation,
+                after_crash: route.after_crash,
+            };
+            handler = handler.route_layer(from_fn_with_state(Arc::new(replay), idempotency::run_once));
+        }
+        let limits = BodyLimits {
+            budget: body_budget.clone(),
+            unsent: services.unsent.clone(),
+            streams_body: route.streams_body,
+        };
+        handler = handler.route_layer(from_fn_with_state(limits, backpressure::apply));
+        let authenticator = auth::Authenticator {
+            snapshot: services.snapshot.clone(),
+            refusals: services.refusals.clone(),
+            needs,
+            key_headers: protocol.key_headers,
+        };
+        handler = handler.route_layer(from_fn_with_state(authenticator, auth::require));
+    }
+    if route.streams {
+        handler = handler.route_layer(from_fn(events::when_asked));
+    }
+    (protocol.wrap)(handler)
+}

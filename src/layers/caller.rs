@@ -1,0 +1,66 @@
+//! Who is calling, and the accounts that their work is charged to.
+
+use crate::config::{Config, Quota, Tenant};
+use crate::job::{Code, Limits, Problem, name_of, quoted};
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Caller {
+    /// As it was when the request arrived, whatever is reloaded meanwhile.
+    pub config: Arc<Config>,
+    pub tenant: Arc<Tenant>,
+    pub user: Option<String>,
+}
+
+/// The tenant, or one of its users, as something that has a quota.
+pub struct Account<'a> {
+    pub tenant: &'a str,
+    pub user: Option<&'a str>,
+    pub quota: &'a Quota,
+}
+
+impl Caller {
+    pub fn may(&self, permission: &str) -> bool {
+        self.config.roles.allow(&self.tenant, permission)
+    }
+
+    pub fn require(&self, permission: &str) -> Result<(), Problem> {
+        if self.may(permission) {
+            return Ok(());
+        }
+        let role = name_of(&self.tenant.role);
+        Err(Problem::new(
+            Code::Forbidden,
+            format!("this tenant, a {role}, lacks the permission {permission:?}"),
+        ))
+    }
+
+    pub fn ceilings(&self) -> Limits {
+        self.tenant.ceilings(self.config.ceilings())
+    }
+
+    /// The user's account, if the request names a user, then the tenant's.
+    pub fn accounts(&self) -> Vec<Account<'_>> {
+        let tenant = self.tenant.name();
+        let mut accounts = Vec::new();
+        if let Some(user) = &self.user {
+            accounts.push(Account { tenant, user: Some(user), quota: &self.tenant.user_quota });
+        }
+        accounts.push(Account { tenant, user: None, quota: &self.tenant.quota });
+        accounts
+    }
+}
+
+impl Account<'_> {
+    /// The store's key for one counter. It is JSON, so that no tenant's or user's name can collide with another.
+    pub fn key(&self, meter: &str, period: &str) -> String {
+        serde_json::json!([meter, period, self.tenant, self.user]).to_string()
+    }
+
+    pub fn describe(&self) -> String {
+        match self.user {
+            Some(user) => format!("user {}", quoted(user)),
+            None => "this tenant".to_owned(),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Stores jobs, looks them up, cancels them, and stores their results.
+
+use super::record::{JobRef, Record, Stage};
+use super::unstarted::Summary;
+use crate::audit::AuditLog;
+use crate::job::{Code, JobResult, MIB, Problem, RunRequest, Usage, quoted};
+use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
+use crate::services::job_events::JobEvents;
+use crate::services::{CurrentSnapshot, Jobs, Shutdown};
+use crate::store::{Capacity, Node, Topic};
+use hyper::body::Bytes;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::time::Duration;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+/// Of one tenant's queued requests together.
+const MAX_QUEUE_BYTES: u64 = 256 * MIB;
+
+pub struct JobQueue {
+    pub jobs: Arc<Jobs>,
+    pub node: Arc<Node>,
+    pub audit: Arc<AuditLog>,
+    pub metrics: Arc<Metrics>,
+    pub admitter: Arc<Admitter>,
+    /// The queue in memory, which a job joins once this daemon has claimed it.
+    pub queue: Arc<Queue>,
+    pub unsent: Arc<UnsentReplies>,
+    pub snapshot: Arc<CurrentSnapshot>,
+    pub shutdown: Arc<Shutdown>,
+    pub local: LocalJobs,
+}
+
+/// What this daemon alone knows of the stored jobs.
+#[derive(Default)]
+pub struct LocalJobs {
+    /// By tenant and id: the jobs that this daemon has claimed, and how to end each.
+    held: Mutex<HashMap<String, HashMap<String, CancellationToken>>>,
+    job_events: Mutex<HashMap<JobRef, Weak<JobEvents>>>,
+    /// Tells the dispatcher that there may be a job to claim, or room for one.
+    pub(super) wake: Notify,
+}
+
+/// What a client is told of a job.
+pub enum JobProgress {
+    Queued { position: u64 },
+    Running { here: bool },
+    Done(Bytes, Option<Unsent>),
+}
+
+impl LocalJobs {
+    pub(super) fn held(&self) -> MutexGuard<'_, HashMap<String, HashMap<String, CancellationToken>>> {
+        self.held.lock().expect("no holder panics")
+    }
+
+    pub fn holds(&self, job: &JobRef) -> bool {
+        self.held().get(&job.tenant).is_some_and(|jobs| jobs.contains_key(&job.id))
+    }
+
+    /// The same for the job's worker and all its followers, whoever comes first.
+    pub fn job_events(&self, job: &JobRef) -> Arc<JobEvents> {
+        let mut all = self.job_events.lock().expect("no holder panics");
+        if let Some(events) = all.get(job).and_then(Weak::upgrade) {
+            return events;
+        }
+        // Dead entries are cleared only when the map would otherwise grow.
+        if all.len() == all.capacity() {
+            all.retain(|_, events| events.strong_count() > 0);
+        }
+        let events = Arc::new(JobEvents::default());
+        events.set_id(&job.id);
+        all.insert(job.clone(), Arc::downgrade(&events));
+        events
+    }
+}
+
+impl JobQueue {
+    /// The job is durable when this returns. `request` is what `submission` was prepared from.
+    pub async fn enqueue(
+        &self,
+        job: &JobRef,
+        submission: &Submission,
+        request: &RunRequest,
+    ) -> Result<(), Problem> {
+        let payload = serde_json::to_vec(request).map_err(Problem::fault)?;
+        let capacity =
+            Capacity { jobs: submission.admission.caller.config.queue.depth, bytes: MAX_QUEUE_BYTES };
+        let store_job = async {
+            if self.node.store.enqueue(&job.tenant, &job.id, &payload, capacity).await? {
+                return Ok(());
+            }
+            let detail = format!(
+                "this tenant's queue is at its limit of {} jobs or {} MiB",
+                capacity.jobs,
+                capacity.bytes >> 20
+            );
+            Err(Problem::new(Code::QueueFull, detail).retry_after(Duration::from_secs(1)))
+        };
+        self.admitter.prepay(&submission.admission, &job.hold(), Box::pin(store_job)).await?;
+        self.local.wake.notify_one();
+        Ok(())
+    }
+
+    /// How many queued jobs, of all tenants, no daemon has taken yet. `None` while the store is down.
+    pub async fn backlog(&self) -> Option<u64> {
+        self.node.health().ok()?;
+        let held_here: usize = self.local.held().values().map(HashMap::len).sum();
+        self.node.store.backlog(held_here as u64).await.ok()
+    }
+
+    async fn read_for_client(&self, job: &JobRef) -> Result<Option<Record>, Problem> {
+        let (stored, unsent) = self.unsent.read_stored(&*self.node.store, &job.tenant, &job.key()).await?;
+        stored.map(|stored| Record::decode(stored, unsent)).transpose()
+    }
+
+    pub async fn progress(&self, job: &JobRef) -> Result<JobProgress, Problem> {
+        let store = &*self.node.store;
+        let mut record = self.read_for_client(job).await?;
+        if record.is_none() {
+            if let Some(position) = store.position(&job.tenant, &job.id).await? {
+                return Ok(JobProgress::Queued { position });
+            }
+            // It may have ended between the two reads.
+            record = self.read_for_client(job).await?;
+        }
+        match record.map(|record| (record.stage, record.result, record.unsent)) {
+            Some((Stage::Running { node, .. }, ..)) => {
+                Ok(JobProgress::Running { here: node == self.node.id })
+            }
+            Some((Stage::Done { .. }, result, unsent)) => Ok(JobProgress::Done(result, unsent)),
+            None => Err(Problem::new(
+                Code::NotFound,
+                format!("no job is {}, or its result has expired", quoted(&job.id)),
+            )),
+        }
+    }
+
+    /// Its progress once it is done, or after `wait`, or when the daemon stops.
+    pub async fn wait(&self, job: &JobRef, wait: Duration) -> Result<JobProgress, Problem> {
+        let deadline = Instant::now() + wait;
+        // A job leaves its queue last of all, so by then its quotas are settled too.
+        let mut dequeued = self.node.store.changes().watch(&job.tenant, Topic::Dequeued(&job.id));
+        loop {
+            let progress = self.progress(job).await?;
+            if matches!(progress, JobProgress::Done(..))
+                || Instant::now() >= deadline
+                || self.queue.check_open().is_err()
+            {
+                return Ok(progress);
+            }
+            tokio::select! {
+                () = dequeued.changed() => {}
+                () = sleep_until(deadline) => {}
+                () = self.queue.closed() => {}
+            }
+        }
+    }
+
+    /// Ends a waiting job at once, and asks a running one's daemon to end it.
+    pub async fn cancel(&self, job: &JobRef) -> Result<(), Problem> {
+        let store = &*self.node.store;
+        loop {
+            let record = self.read_for_client(job).await?;
+            let changed = match record.as_ref().map(|record| (&record.stamp, record.stage.clone())) {
+                None => self.cancel_waiting(job).await?,
+                Some((stamp, Stage::Running { node, starts, .. })) => {
+                    job.begin(store, Some(stamp), Stage::Running { node, starts, cancelled: true }).await?
+                }
+                Some((_, Stage::Done { .. })) => true,
+            };
+            if changed {
+                break;
+            }
+        }
+        if let Some(cancel) = self.local.held().get(&job.tenant).and_then(|jobs| jobs.get(&job.id)) {
+            cancel.cancel();
+        }
+        Ok(())
+    }
+
+    /// Gives false if the job has started or ended meanwhile.
+    async fn cancel_waiting(&self, job: &JobRef) -> Result<bool, Problem> {
+        let Some(queued) = self.node.store.queued_job(&job.tenant, &job.id).await? else {
+            // This fails if there is no such job.
+            self.progress(job).await?;
+            return Ok(false);
+        };
+        let mut result = JobResult::cancelled(job.id.clone());
+        result.usage.queue_ms = Usage::ms(queued.waited);
+        let summary = Summary::of(&self.jobs.runner, &queued.payload);
+        drop(queued);
+        let report = || summary.report_unstarted(&self.metrics, &self.audit, job, &result);
+        self.store_result(job, None, Used::default(), &result, report).await
+    }
+
+    /// Stores the result if the record is still as `expected`, then calls `on_stored` and clears the job away.
+    pub(super) async fn store_result(
+        &self,
+        job: &JobRef,
+        expected: Option<&str>,
+        used: Used,
+        result: &impl serde::Serialize,
+        on_stored: impl FnOnce(),
+    ) -> Result<bool, Problem> {
+        let result = serde_json::to_vec(result).map_err(Problem::fault)?;
+        let used = used.amounts();
+        let keep = self.snapshot.get().config.jobs.keep.0;
+        if !job.finish(&*self.node.store, expected, used.clone(), &result, keep).await? {
+            return Ok(false);
+        }
+        on_stored();
+        let cleared = self.clear(job, &used).await;
+        self.local.job_events(job).end(Ok(result.into()));
+        cleared.map(|()| true)
+    }
+
+    /// Settles a finished job's quotas and dequeues it. After a crash, whoever claims the job next does this.
+    pub(super) async fn clear(&self, job: &JobRef, used: &[u64]) -> Result<(), Problem> {
+        self.node.store.settle(&job.hold(), used).await?;
+        self.node.store.dequeue(&job.tenant, &job.id).await
+    }
+}

@@ -1,0 +1,71 @@
+//! Logs, audits and counts a queued job that ended without a run, which the layers never report.
+
+use super::record::JobRef;
+use crate::audit::{AuditLog, Event, Run, sha256};
+use crate::job::JobResult;
+use crate::layers::{Metrics, Reportable};
+use crate::runner::Runner;
+use serde::Deserialize;
+
+/// What the log and the audit log say of a request.
+pub struct Summary {
+    language: String,
+    user: Option<String>,
+    policy: String,
+    code_sha256: String,
+}
+
+/// The part of a stored request that is summarised. Unlike the whole, it need not be valid any more.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct StoredRequest {
+    language: String,
+    code: String,
+    user: Option<String>,
+    policy: Option<String>,
+}
+
+impl Summary {
+    pub(super) fn of(runner: &Runner, payload: &[u8]) -> Self {
+        let request: StoredRequest = serde_json::from_slice(payload).unwrap_or_default();
+        // The language labels a metric, so it must be a runtime's name and not the caller's text.
+        let language = match runner.settings().runtimes.name_of(&request.language) {
+            Some(name) => name.to_string(),
+            None => "other".to_owned(),
+        };
+        Summary {
+            language,
+            user: request.user,
+            policy: request.policy.unwrap_or_else(|| "default".to_owned()),
+            code_sha256: sha256(&request.code),
+        }
+    }
+
+    /// Only the daemon that stored `result` calls this, so the job is reported once.
+    pub(super) fn report_unstarted(
+        &self,
+        metrics: &Metrics,
+        audit: &AuditLog,
+        job: &JobRef,
+        result: &JobResult,
+    ) {
+        metrics.job_ended(&job.id, &job.tenant, &self.language, &result.report());
+        audit.record(&Event::Run(Run {
+            id: &job.id,
+            tenant: &job.tenant,
+            user: self.user.as_deref(),
+            tool: None,
+            language: &self.language,
+            code_sha256: self.code_sha256.clone(),
+            policy: &self.policy,
+            policy_sha256: None,
+            status: Some(result.status),
+            fault: None,
+            exit_code: None,
+            denied: &[],
+            network: None,
+            attempts: 0,
+            cpu_ms: 0.0,
+        }));
+    }
+}

@@ -1,0 +1,112 @@
+//! Checks requests for jobs, and sends them through the layers.
+
+use super::network::egress_proxy;
+use super::shutdown::Shutdown;
+use crate::job::{Code, DEFAULT_POLICY, Job, Problem, RunRequest, Status, random_hex};
+use crate::layers::{AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskResult, TaskWork};
+use crate::runner::{Control, Runner};
+use std::sync::Arc;
+use std::time::Duration;
+use toml::Spanned;
+
+pub struct Jobs {
+    pub runner: Arc<Runner>,
+    pub stack: Arc<Stack>,
+    pub abuse: Arc<AbuseMonitor>,
+    pub shutdown: Arc<Shutdown>,
+}
+
+impl Jobs {
+    /// Checks a request against its caller's ceilings, languages, policies and egress list.
+    pub fn prepare(&self, caller: Caller, mut request: RunRequest) -> Result<Submission, Problem> {
+        let caller = Caller { user: request.user.clone(), ..caller };
+        let retry = request.retry.take();
+        let mut job = request.into_job(&caller.config.job_defaults(), &caller.ceilings())?;
+        self.runner.check(&mut job)?;
+        self.check_allowed(&caller, &job)?;
+        let control = Control { gate: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
+        Ok(Submission::new(caller, job, retry, control))
+    }
+
+    /// Call it once for each request: not for the items of a batch, nor for a job taken from the store.
+    pub fn check_abuse(&self, submission: &Submission) -> Result<(), Problem> {
+        let Job { language, code, stdin, args, .. } = &submission.job;
+        self.abuse.check(&submission.admission.caller, (language, code, stdin, args), false)
+    }
+
+    /// A new id, and a cancellation token that the daemon's stop also cancels.
+    pub fn control(&self, caller: &Caller) -> Control {
+        let tenant = Some(caller.tenant.name().to_owned());
+        Control {
+            id: random_hex(16),
+            tenant,
+            cancel: self.shutdown.interrupt.child_token(),
+            gives_way: true,
+            ..Control::default()
+        }
+    }
+
+    pub fn check_allowed(&self, caller: &Caller, job: &Job) -> Result<(), Problem> {
+        let settings = self.runner.settings();
+        let check = |field, allowed: &Option<Vec<Spanned<String>>>, matches: &dyn Fn(&str) -> bool| {
+            let Some(allowed) = allowed else { return Ok(()) };
+            let names: Vec<&str> = allowed.iter().map(|name| name.get_ref().as_str()).collect();
+            let refusal =
+                || Problem::new(Code::Forbidden, format!("{field}: this tenant may use only {names:?}"));
+            if names.iter().any(|name| matches(name)) { Ok(()) } else { Err(refusal()) }
+        };
+        // Compilers run under the default policy, and options such as GCC's `-wrapper` start any program.
+        if !job.compiler_args.is_empty() {
+            let field = "compiler_args (which need the default policy)";
+            check(field, &caller.tenant.policies, &|name| name.eq_ignore_ascii_case(DEFAULT_POLICY))?;
+        }
+        check("language", &caller.tenant.languages, &|name| {
+            settings.runtimes.name_of(name) == Some(&job.language)
+        })?;
+        check("policy", &caller.tenant.policies, &|name| name.eq_ignore_ascii_case(&job.policy))
+    }
+
+    /// Dropping this future, as happens when a client leaves, cancels the job. What it used is still counted.
+    pub async fn submit(&self, submission: Arc<Submission>) -> JobOutcome {
+        let _cancel_on_drop = submission.control.cancel.clone().drop_guard();
+        self.submit_uncancelled(submission).await
+    }
+
+    /// Leaves cancelling to the caller, so that a refused submission can be sent again.
+    pub async fn submit_uncancelled(&self, submission: Arc<Submission>) -> JobOutcome {
+        let stack = self.stack.clone();
+        self.run_to_end(async move { stack.run_job(&submission).await }).await
+    }
+
+    /// As [`Self::submit`], for a job that was admitted when it was stored, `in_backlog` ago.
+    pub async fn submit_prepaid(&self, submission: Arc<Submission>, in_backlog: Duration) -> JobOutcome {
+        let _cancel_on_drop = submission.control.cancel.clone().drop_guard();
+        let stack = self.stack.clone();
+        self.run_to_end(async move { stack.run_prepaid_job(&submission, in_backlog).await }).await
+    }
+
+    /// As [`Self::submit`], for work that needs no cell.
+    pub async fn submit_task<T: Send + 'static, E: Send + 'static>(
+        &self,
+        task: Arc<Task>,
+        work: TaskWork<T, E>,
+    ) -> Result<TaskResult<T, E>, Problem> {
+        let _cancel_on_drop = task.control.cancel.clone().drop_guard();
+        let stack = self.stack.clone();
+        self.shutdown
+            .tasks
+            .spawn(async move { stack.run_task(&task, work).await })
+            .await
+            .map_err(Problem::fault)?
+    }
+
+    /// Spawns the layers' future, which is not cancel-safe.
+    async fn run_to_end(&self, job: impl Future<Output = JobOutcome> + Send + 'static) -> JobOutcome {
+        let mut result = self.shutdown.tasks.spawn(job).await.map_err(Problem::fault)??;
+        if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {
+            result.status = Status::Interrupted;
+            result.message = Some("The job was ended because the daemon stopped; send it again.".to_owned());
+        }
+        Ok(result)
+    }
+}

@@ -1,0 +1,44 @@
+//! All that a reload replaces, as one value behind one handle.
+
+use super::keys::Keys;
+use super::languages::Languages;
+use crate::budget::Prices;
+use crate::config::Config;
+use crate::guard::Guard;
+use crate::layers::Caller;
+use crate::tools::Catalog;
+use std::sync::{Arc, RwLock};
+
+pub struct Snapshot {
+    pub config: Arc<Config>,
+    pub keys: Keys,
+    pub guard: Guard,
+    pub tls: Option<tokio_rustls::TlsAcceptor>,
+    pub languages: Languages,
+    pub tools: Catalog,
+    pub prices: Prices,
+}
+
+impl Snapshot {
+    /// `None` if no tenant has this name.
+    pub fn caller(&self, tenant: &str) -> Option<Caller> {
+        Some(Caller { config: self.config.clone(), tenant: self.keys.tenant_named(tenant)?, user: None })
+    }
+}
+
+/// The snapshot in force. Whoever has taken one keeps it, whatever is reloaded meanwhile.
+pub struct CurrentSnapshot(RwLock<Arc<Snapshot>>);
+
+impl CurrentSnapshot {
+    pub fn new(snapshot: Snapshot) -> Self {
+        Self(RwLock::new(Arc::new(snapshot)))
+    }
+
+    pub fn get(&self) -> Arc<Snapshot> {
+        self.0.read().expect("no holder panics").clone()
+    }
+
+    pub fn replace(&self, snapshot: Snapshot) {
+        *self.0.write().expect("no holder panics") = Arc::new(snapshot);
+    }
+}

@@ -1,0 +1,127 @@
+//! Reports on the daemon: readiness, status, usage and metrics.
+
+use super::job_queue::JobQueue;
+use super::languages::Language;
+use super::sessions::Sessions;
+use super::snapshot::CurrentSnapshot;
+use crate::audit::AuditLog;
+use crate::job::{Code, Problem, name_of};
+use crate::layers::{self, Breakers, Caller, Metrics, Queue};
+use crate::runner::Runner;
+use crate::store::{Condition, Node};
+use serde_json::{Value, json};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub struct Monitor {
+    pub snapshot: Arc<CurrentSnapshot>,
+    pub runner: Arc<Runner>,
+    pub node: Arc<Node>,
+    pub audit: Arc<AuditLog>,
+    pub queue: Arc<Queue>,
+    pub breakers: Arc<Breakers>,
+    pub metrics: Arc<Metrics>,
+    pub job_queue: Arc<JobQueue>,
+    pub sessions: Arc<Sessions>,
+}
+
+impl Monitor {
+    /// Fails if the daemon takes no jobs now. Otherwise it gives the store's warnings.
+    ///
+    /// Anyone may ask, so a cause that could name an address or a path is left to the log.
+    pub fn check_ready(&self) -> Result<Vec<Condition>, Problem> {
+        let conditions = self.node.store.conditions();
+        if let Some(fault) = conditions.iter().find(|condition| condition.is_fault()) {
+            return Err(Problem::new(Code::StoreDown, fault.message()).retry_after(Duration::from_secs(1)));
+        }
+        let ready =
+            self.queue.check_open().and_then(|()| self.node.health()).and_then(|()| self.audit.check());
+        ready.map_err(|problem| Problem {
+            detail: "the daemon takes no jobs now; its log says why".into(),
+            ..problem
+        })?;
+        Ok(conditions)
+    }
+
+    pub async fn languages(&self) -> Vec<Language> {
+        self.snapshot.get().languages.all(&self.runner).await
+    }
+
+    pub async fn usage(&self, caller: &Caller) -> Result<Value, Problem> {
+        self.node.refund_expired().await?;
+        layers::usage(&*self.node.store, caller, self.queue.running(caller.tenant.name())).await
+    }
+
+    pub async fn status(&self, caller: &Caller) -> Result<Value, Problem> {
+        let snapshot = self.snapshot.get();
+        let settings = self.runner.settings();
+        let mut pools = Vec::new();
+        for pool in self.runner.pools().await? {
+            // A pool with no tenant serves them all.
+            if !pool.tenant.is_empty() && pool.tenant != caller.tenant.name() {
+                continue;
+            }
+            let warm = settings
+                .runtimes
+                .get(&pool.language)
+                .ok()
+                .and_then(|runtime| runtime.definition.warm.as_ref());
+            let preloads: Vec<_> =
+                warm.iter().flat_map(|warm| warm.groups(pool.preloads)).map(|group| &group.name).collect();
+            pools.push(json!({
+                "language": pool.language,
+                "preloads": preloads,
+                "policy": pool.policy,
+                "ready": pool.ready,
+                "target": pool.target,
+            }));
+        }
+        let languages = settings.runtimes.found.iter().map(|runtime| &runtime.name);
+        let breakers: BTreeMap<_, _> =
+            languages.map(|name| (name, self.breakers.state(name, &snapshot.config.breaker))).collect();
+        let backlog = self.job_queue.backlog().await;
+        let mut queue = self.queue.status(&snapshot.config.queue);
+        queue.waiting += backlog.unwrap_or(0);
+        let mut queue = json!(queue);
+        queue["backlog"] = json!(backlog);
+        let conditions = self.node.store.conditions();
+        let store = json!({
+            "kind": if self.node.store.is_shared() { "redis" } else { "sqlite" },
+            "ok": self.node.health().is_ok() && !conditions.iter().any(|condition| condition.is_fault()),
+            "conditions": conditions,
+        });
+        Ok(json!({
+            "pools": pools,
+            "version": env!("CARGO_PKG_VERSION"),
+            "queue": queue,
+            "sessions": self.sessions.count(caller.tenant.name()),
+            "breakers": breakers,
+            "store": store,
+        }))
+    }
+
+    /// Brings the gauges up to date, and gives all metrics in the OpenMetrics format.
+    pub async fn metrics_text(&self) -> String {
+        let snapshot = self.snapshot.get();
+        let metrics = &self.metrics;
+        // While the store is down, the gauge keeps its last reading.
+        if let Some(backlog) = self.job_queue.backlog().await {
+            metrics.backlog.set(backlog as i64);
+        }
+        let conditions = self.node.store.conditions();
+        for condition in Condition::ALL {
+            let gauge = metrics.store_conditions.get_or_create(&[("condition", name_of(&condition))]);
+            gauge.set(conditions.contains(&condition).into());
+        }
+        let queue = self.queue.status(&snapshot.config.queue);
+        metrics.waiting.set(queue.waiting as i64 + metrics.backlog.get());
+        metrics.running.set(queue.running as i64);
+        metrics.store_up.set(self.node.health().is_ok().into());
+        for runtime in &self.runner.settings().runtimes.found {
+            let state = self.breakers.state(&runtime.name, &snapshot.config.breaker);
+            metrics.breakers.get_or_create(&[("runtime", runtime.name.clone())]).set(state.level());
+        }
+        metrics.text()
+    }
+}

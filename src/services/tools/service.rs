@@ -1,0 +1,130 @@
+//! The steps of a tool call: check the caller's permission, check the arguments, do it, check the result.
+
+use super::answer::Answer;
+use super::call::{CallError, ToolCall};
+use super::injection::has_injection;
+use crate::job::{Problem, check_user};
+use crate::layers::{AbuseMonitor, Breakers, Caller, Receipt};
+use crate::services::grants::Grants;
+use crate::services::job_events::Follower;
+use crate::services::sessions::Sessions;
+use crate::services::{CurrentSnapshot, Jobs, cpu_pool};
+use crate::tools::{BuiltIn, Call, Effects, Tool};
+use serde_json::Value;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// What a route needs of a call beside its answer.
+pub struct CallReply {
+    pub answer: Answer,
+    /// `None` if the call did not reach the layers.
+    pub receipt: Option<Receipt>,
+    /// How long an idempotency key replays this answer, in place of the configured time.
+    pub replay: Option<Duration>,
+}
+
+pub struct Tools {
+    pub jobs: Arc<Jobs>,
+    pub sessions: Arc<Sessions>,
+    pub grants: Arc<Grants>,
+    pub abuse: Arc<AbuseMonitor>,
+    /// One for each server that tools call.
+    pub upstreams: Arc<Breakers>,
+    pub snapshot: Arc<CurrentSnapshot>,
+}
+
+impl Tools {
+    /// The tools that the caller may use, by its role or by a grant.
+    pub async fn available_to(&self, caller: &Caller) -> Result<Vec<Arc<Tool>>, Problem> {
+        let snapshot = self.snapshot.get();
+        let grants = if snapshot.tools.all().all(|tool| allowed_by_role(caller, tool)) {
+            Vec::new()
+        } else {
+            self.grants.in_force(caller).await?
+        };
+        Ok(snapshot
+            .tools
+            .all()
+            .filter(|tool| {
+                allowed_by_role(caller, tool) || grants.iter().any(|grant| grant.tool == tool.name)
+            })
+            .cloned()
+            .collect())
+    }
+
+    /// `key` is a digest of the request's idempotency key.
+    pub async fn call(
+        &self,
+        caller: Caller,
+        call: Call,
+        key: Option<String>,
+        follower: Follower,
+    ) -> Result<CallReply, Problem> {
+        check_user(call.user.as_deref())?;
+        let snapshot = self.snapshot.get();
+        let caller = Caller { user: call.user, ..caller };
+        let tool = snapshot.tools.get(&call.name)?;
+        let is_guarded = caller.tenant.guard_tools;
+        let tenant = caller.tenant.clone();
+        if !allowed_by_role(&caller, &tool) {
+            self.grants.use_grant(&caller, &tool).await?;
+        }
+        self.abuse.check(
+            &caller,
+            (&tool.name, &call.arguments),
+            has_injection(&snapshot, tenant.name(), &tool, &call.arguments).await?,
+        )?;
+        let mut receipt = None;
+        let mut replay = tool.definition.replay.as_ref().map(|replay| replay.get_ref().0);
+        let outcome = match tool.arguments(call.arguments) {
+            Err(failure) => Err(failure.into()),
+            Ok(arguments) => {
+                if tool.effects(Some(&arguments)) == Effects::Reads {
+                    replay = Some(Duration::ZERO);
+                }
+                let checked = Arc::new(ToolCall {
+                    jobs: self.jobs.clone(),
+                    sessions: self.sessions.clone(),
+                    upstreams: self.upstreams.clone(),
+                    snapshot: snapshot.clone(),
+                    caller,
+                    tool: tool.clone(),
+                    arguments,
+                    key,
+                    follower,
+                    receipt: Mutex::default(),
+                });
+                let outcome = perform(checked.clone()).await;
+                receipt = checked.receipt.lock().expect("no holder panics").take();
+                outcome
+            }
+        };
+        let mut answer = match outcome {
+            Ok(result) => Answer::from(tool.check_result(&result).map(|()| result)),
+            Err(CallError::Failed(failure)) => Answer::from(Err(*failure)),
+            Err(CallError::Refused(problem)) => return Err(problem),
+        };
+        snapshot.tools.conceal(&mut answer.result);
+        if is_guarded {
+            let bytes = cpu_pool::json_bytes(&answer.result) + answer.message.as_ref().map_or(0, String::len);
+            let guard = move || answer.guarded(&snapshot.guard, &tool.name);
+            answer = cpu_pool::compute(tenant.name(), bytes, guard).await?;
+        }
+        answer.reply =
+            call.origin.map(|origin| origin.reply(answer.for_model(), answer.error_code.is_some()));
+        Ok(CallReply { answer, receipt, replay })
+    }
+}
+
+fn allowed_by_role(caller: &Caller, tool: &Tool) -> bool {
+    tool.entries().any(|entry| caller.may(entry))
+}
+
+async fn perform(call: Arc<ToolCall>) -> Result<Value, CallError> {
+    match (call.tool.definition.built_in, &call.tool.definition.script) {
+        (_, Some(script)) => call.run_script(script).await,
+        (Some(BuiltIn::RunCode), _) => call.run_code().await,
+        (Some(BuiltIn::HttpRequest | BuiltIn::Graphql) | None, _) => call.send_http().await,
+        (Some(which), _) => call.use_files(which).await,
+    }
+}

@@ -24,8 +24,8 @@ const BYTES: &str = "application/octet-stream";
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
-let code = Permission(CODE);
-let files = Permission(FILES);
+    let code = Permission(CODE);
+    let files = Permission(FILES);
     vec![
         route("GET /healthz", Nothing, status::healthy, "Whether the daemon answers").gives::<Value>(200),
         route("GET /readyz", Nothing, status::ready, "Whether it takes jobs").gives::<Value>(200),
@@ -37,7 +37,8 @@ let files = Permission(FILES);
             .query::<status::UsageQuery>().gives::<Value>(200),
 
         route("POST /v1/run", code, run::run, "Run a job")
-            .operation("run").takes::<RunRequest>().gives::<JobResult>(200).streams().after_crash(run::after_crash),
+            .operation("run").takes::<RunRequest>().gives::<JobResult>(200).streams()
+            .after_crash(run::after_crash),
         route("POST /v1/batch", code, batch::batch, "Run many jobs, or one program with many cases")
             .operation("batch").takes::<batch::BatchRequest>().gives::<batch::BatchResult>(200).streams()
             .after_crash(batch::after_crash),
@@ -65,9 +66,11 @@ let files = Permission(FILES);
         route("GET /v1/tools", Key, tools::list, "The tools that the caller may use")
             .query::<tools::Listing>().gives::<tools::ToolList>(200),
         route("POST /v1/tools", Key, tools::call, "Call the tool that the body names")
-            .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200).after_crash(tools::after_crash),
+            .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200)
+            .after_crash(tools::after_crash),
         route("POST /v1/tools/{name}", Key, tools::call, "Call a tool")
-            .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200).after_crash(tools::after_crash),
+            .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200)
+            .after_crash(tools::after_crash),
 
         route("POST /v1/guard/input", Key, guard::input, "Score text for prompt injection")
             .takes::<guard::InputRequest>().gives::<guard::InputReport>(200),

@@ -1,7 +1,8 @@
 //! Appends to the audit log, and rotates it.
 
+use super::chain::{CURRENT_FILE, ChainPosition, FORMAT, HASH_PREFIX, HEAD_FILE, rotated_files, sha256};
+use super::event::Event;
 use super::throttle::{Source, Throttle};
-use super::{CURRENT, Event, FORMAT, HASH_MARK, HEAD, Link, rotated_files, sha256};
 use crate::config::tuning::Audit;
 use crate::job::{Code, Problem};
 use anyhow::Context;
@@ -13,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-/// Longer than any line.
+/// How much of a file's end is searched for its last line. No line is this long.
 const TAIL_BYTES: u64 = 256 * 1024;
 /// How often the counts of events that got no line are written.
 const COUNT_INTERVAL: Duration = Duration::from_secs(5);
@@ -26,8 +27,8 @@ struct Writer {
     file: File,
     size: u64,
     head: File,
-    last: Link,
-    /// Events that could not be written since the last that could.
+    last: ChainPosition,
+    /// How many events failed to be written since the last successful write.
     lost: u64,
     throttle: Throttle,
 }
@@ -53,8 +54,8 @@ impl AuditLog {
         self.writer().settings = settings;
     }
 
-    /// The line has reached the kernel when this returns, unless the caller is over its cap and the event was only
-    /// counted. After a failure, [`Self::check`] fails too.
+    /// Appends the event, without an `fsync`, unless the throttle drops it. If the write fails,
+    /// [`Self::check`] fails until the log can be written again.
     pub fn record(&self, event: &Event) {
         let writer = &mut *self.writer();
         let Some(source) = Source::of(event) else {
@@ -111,7 +112,7 @@ fn open(path: &Path) -> io::Result<File> {
 }
 
 /// The last whole line of a file, and how many bytes follow it.
-fn tail(file: &File) -> io::Result<(Option<Link>, u64)> {
+fn tail(file: &File) -> io::Result<(Option<ChainPosition>, u64)> {
     let size = file.metadata()?.len();
     let mut bytes = vec![0; size.min(TAIL_BYTES) as usize];
     file.read_exact_at(&mut bytes, size - size.min(TAIL_BYTES))?;
@@ -122,15 +123,21 @@ fn tail(file: &File) -> io::Result<(Option<Link>, u64)> {
 
 impl Writer {
     fn open(folder: &Path, settings: Audit) -> io::Result<Self> {
-        let file = open(&folder.join(CURRENT))?;
+        let file = open(&folder.join(CURRENT_FILE))?;
         let (mut last, torn) = tail(&file)?;
-        if let (None, Some((_, newest))) = (&last, rotated_files(folder)?.last()) {
+        let rotated = rotated_files(folder)?;
+        if last.is_none()
+            && let Some((_, newest)) = rotated.last()
+        {
             last = tail(&File::open(newest)?)?.0;
         }
-        let last = last.unwrap_or_else(Link::origin);
-        // Where lines are missing, the chain goes on from the head, so that the gap stays visible.
-        let last =
-            Link::read_head(folder).filter(|head| head.seq > last.seq + u64::from(torn > 0)).unwrap_or(last);
+        let mut last = last.unwrap_or_else(ChainPosition::origin);
+        // If lines were cut off the end, continue from the head file, so that `verify` still sees the gap.
+        if let Some(head) = ChainPosition::read_head(folder)
+            && head.seq > last.seq + u64::from(torn > 0)
+        {
+            last = head;
+        }
         let size = file.metadata()?.len() - torn;
         file.set_len(size)?;
         let mut writer = Self {
@@ -138,7 +145,7 @@ impl Writer {
             settings,
             file,
             size,
-            head: open(&folder.join(HEAD))?,
+            head: open(&folder.join(HEAD_FILE))?,
             last,
             lost: 0,
             throttle: Throttle::default(),
@@ -159,6 +166,7 @@ impl Writer {
         }
     }
 
+    /// If events were lost, tries to record how many.
     fn resume(&mut self) -> io::Result<()> {
         if self.lost > 0 {
             self.append(&Event::Resumed { lost: self.lost })?;
@@ -168,16 +176,20 @@ impl Writer {
     }
 
     fn append(&mut self, event: &Event) -> io::Result<()> {
-        let (seq, time) = (self.last.seq + 1, format!("{:.3}", jiff::Timestamp::now()));
+        let seq = self.last.seq + 1;
+        let time = format!("{:.3}", jiff::Timestamp::now());
         let mut line = serde_json::to_string(&Line { v: FORMAT, seq, time, event, prev: &self.last.hash })?;
+        // The hash covers the line without its closing brace, and becomes the last member.
         line.pop();
         let hash = sha256(&line);
-        line.extend([HASH_MARK, &hash, "\"}\n"]);
-        self.file
-            .write_all_at(line.as_bytes(), self.size)
-            .inspect_err(|_| drop(self.file.set_len(self.size)))?;
+        line.extend([HASH_PREFIX, &hash, "\"}\n"]);
+        if let Err(error) = self.file.write_all_at(line.as_bytes(), self.size) {
+            // Remove any part of the line that was written.
+            let _ = self.file.set_len(self.size);
+            return Err(error);
+        }
         self.size += line.len() as u64;
-        self.last = Link { seq, hash };
+        self.last = ChainPosition { seq, hash };
         self.head.write_all_at(self.last.head_text().as_bytes(), 0)
     }
 
@@ -185,20 +197,21 @@ impl Writer {
         if self.size < self.settings.rotate_kb * 1024 {
             return Ok(());
         }
-        let current = self.folder.join(CURRENT);
+        let current = self.folder.join(CURRENT_FILE);
         // It is absent if the last rotation failed halfway.
         if current.exists() {
             let mut lines = BufReader::new(File::open(&current)?).split(b'\n').map_while(Result::ok);
             let first = lines
-                .find_map(|line| serde_json::from_slice::<Link>(&line).ok())
+                .find_map(|line| serde_json::from_slice::<ChainPosition>(&line).ok())
                 .map_or(self.last.seq, |link| link.seq);
             fs::rename(&current, self.folder.join(format!("audit.{first:012}.jsonl")))?;
         }
-        (self.file, self.size) = (open(&current)?, 0);
+        self.file = open(&current)?;
+        self.size = 0;
         let rotated = rotated_files(&self.folder)?;
         let (expired, kept) =
             rotated.split_at(rotated.len().saturating_sub(self.settings.keep_files as usize));
-        // Written first, so that no crash leaves a deletion unexplained.
+        // Log the rotation before deleting, or after a crash `verify` would take the deletion for tampering.
         self.append(&Event::Rotated { oldest: kept.first().map_or(self.last.seq + 1, |(first, _)| *first) })?;
         expired.iter().try_for_each(|(_, path)| fs::remove_file(path))
     }

@@ -1,5 +1,6 @@
 //! `cordon audit`
 
+use super::output::{print, print_json};
 use crate::audit;
 use crate::config::Server;
 use anyhow::{Context, Result};
@@ -42,15 +43,19 @@ pub fn main(command: Command) -> Result<u8> {
 fn verify(folder: &Path, json: bool) -> Result<u8> {
     let outcome = audit::verify(folder);
     if json {
-        let mut report = outcome
-            .as_ref()
-            .map_or_else(|error| json!({ "error": format!("{error:#}") }), |found| json!(found));
+        let mut report = match &outcome {
+            Ok(verified) => json!(verified),
+            Err(error) => json!({ "error": format!("{error:#}") }),
+        };
         report["ok"] = outcome.is_ok().into();
-        return super::print_json(&report).map(|()| u8::from(outcome.is_err()));
+        print_json(&report)?;
+        return Ok(u8::from(outcome.is_err()));
     }
     let found = outcome?;
-    found.notes.iter().try_for_each(|note| super::print(format_args!("note: {note}")))?;
-    super::print(format_args!(
+    for note in &found.notes {
+        print(format_args!("note: {note}"))?;
+    }
+    print(format_args!(
         "ok: entries {} to {} are intact; the last hash is {}",
         found.first, found.last, found.last_hash
     ))?;
@@ -63,8 +68,8 @@ fn show(folder: &Path, json: bool) -> Result<()> {
         for (number, line) in (1..).zip(BufReader::new(file).split(b'\n')) {
             let line = line?;
             match serde_json::from_slice::<Map<String, Value>>(&line) {
-                Ok(_) if json => super::print(String::from_utf8_lossy(&line))?,
-                Ok(entry) => super::print(summary(entry))?,
+                Ok(_) if json => print(String::from_utf8_lossy(&line))?,
+                Ok(entry) => print(summary(entry))?,
                 Err(_) => eprintln!("{}:{number}: skipped a line that is no audit entry", path.display()),
             }
         }
@@ -72,18 +77,17 @@ fn show(folder: &Path, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Control characters are escaped, so that a caller's text cannot act on a terminal.
+/// An entry as one line of text. Control characters are escaped, so that a caller's text cannot act on a terminal.
 fn summary(mut entry: Map<String, Value>) -> String {
-    let lead = ["seq", "time", "event"]
-        .map(|name| entry.remove(name).unwrap_or_default().to_string().replace('"', ""));
-    let shown = entry
-        .iter()
-        .filter(|(name, value)| !["v", "prev", "hash"].contains(&name.as_str()) && !value.is_null());
-    let words: Vec<_> =
-        lead.into_iter().chain(shown.map(|(name, value)| format!("{name}={value}"))).collect();
-    words
-        .join(" ")
-        .chars()
-        .map(|c| if c.is_control() { c.escape_unicode().to_string() } else { c.to_string() })
-        .collect()
+    let mut words = Vec::new();
+    for name in ["seq", "time", "event"] {
+        words.push(entry.remove(name).unwrap_or_default().to_string().replace('"', ""));
+    }
+    for (name, value) in &entry {
+        if !["v", "prev", "hash"].contains(&name.as_str()) && !value.is_null() {
+            words.push(format!("{name}={value}"));
+        }
+    }
+    let escape = |c: char| if c.is_control() { c.escape_unicode().to_string() } else { c.to_string() };
+    words.join(" ").chars().map(escape).collect()
 }

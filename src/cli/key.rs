@@ -1,5 +1,6 @@
 //! `cordon key`
 
+use super::output::{print, print_json};
 use crate::config::KeyHash;
 use anyhow::Result;
 
@@ -16,11 +17,12 @@ pub enum Command {
 pub fn main(Command::New { json }: Command) -> Result<u8> {
     let key = crate::job::new_key();
     let hash = hex::encode(KeyHash::of(key.as_bytes()).0);
-    match json {
-        true => super::print_json(&serde_json::json!({ "key": key, "key_sha256": hash }))?,
-        false => super::print(format_args!(
+    if json {
+        print_json(&serde_json::json!({ "key": key, "key_sha256": hash }))?;
+    } else {
+        print(format_args!(
             "Give this key to the client. It is stored nowhere:\n\n{key}\n\nAdd this to its [[tenant]], then reload:\n\nkey_sha256 = [\"{hash}\"]"
-        ))?,
+        ))?;
     }
     Ok(0)
 }

@@ -7,13 +7,15 @@ mod doctor;
 mod key;
 mod manual;
 mod mcp;
+mod output;
 mod packages;
 mod policy;
 mod run;
 mod sandbox;
 mod serve;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use output::{print, print_json};
 use std::process::ExitCode;
 
 /// Runs untrusted code under namespaces, cgroup limits, Landlock and seccomp.
@@ -80,8 +82,8 @@ pub fn main() -> ExitCode {
         Command::Key(command) => key::main(command),
         Command::Config(command) => config::main(command),
         Command::Audit(command) => audit::main(command),
-        Command::Completions { shell } => manual::completions(shell),
-        Command::Manpages { folder } => manual::manpages(&folder),
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
+        Command::Manpages { folder } => manual::manpages(Cli::command(), &folder),
         Command::Gateway => crate::gateway::main().map(|()| 0),
     };
     crate::log::flush();
@@ -89,17 +91,4 @@ pub fn main() -> ExitCode {
         eprintln!("cordon: {error:#}");
         on_error
     }))
-}
-
-/// Writes a line to stdout. A reader that has left, as `head` does, is no error.
-fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
-    use std::io::Write;
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
-fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    print(serde_json::to_string_pretty(value)?)
 }

@@ -1,5 +1,6 @@
 //! `cordon run`
 
+use super::output::print_json;
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::units;
 use crate::document::unmark;
@@ -57,7 +58,7 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = units::mebibytes)]
     disk: Option<u64>,
     /// A variable for the job
-    #[arg(short, long, value_name = "NAME=VALUE", value_parser = variable)]
+    #[arg(short, long, value_name = "NAME=VALUE", value_parser = parse_variable)]
     env: Vec<(String, String)>,
     /// The policy, by name or as a file [default: default]
     #[arg(long, value_name = "NAME")]
@@ -72,7 +73,7 @@ pub struct Args {
     args: Vec<String>,
 }
 
-fn variable(text: &str) -> Result<(String, String), &'static str> {
+fn parse_variable(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("give NAME=VALUE")
 }
 
@@ -87,8 +88,8 @@ pub fn main(mut args: Args) -> Result<u8> {
             config.own_policy = Some((policy, Refusal::Notify));
         }
     }
-    let ending = args.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
-    config.only_language = Some(args.language.clone().or(ending).unwrap_or_default());
+    let extension = args.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
+    config.only_language = Some(args.language.clone().or(extension).unwrap_or_default());
     let defaults = config.job_defaults();
     let request = RunRequest {
         args: Some(args.args),
@@ -120,9 +121,10 @@ pub fn main(mut args: Args) -> Result<u8> {
             .run(&job, &Control { id: random_hex(16), watcher: Some(watcher), ..Control::default() })
             .await?)
     })?;
-    match args.json {
-        true => super::print_json(&result)?,
-        false => explain(&result),
+    if args.json {
+        print_json(&result)?;
+    } else {
+        print_notes(&result);
     }
     Ok(exit_code(&result))
 }
@@ -137,24 +139,26 @@ fn read_code(args: &Args) -> Result<Vec<u8>> {
     }
 }
 
-/// `-` is standard input.
+/// Reads a program's source, and converts UTF-16 and UTF-32 to UTF-8. The path `-` means standard input.
 pub fn read_program(file: &std::path::Path) -> Result<Vec<u8>> {
-    let name = if file.as_os_str() == "-" { "standard input".to_owned() } else { file.display().to_string() };
-    let source: Box<dyn Read> = match file.as_os_str() == "-" {
-        true => Box::new(io::stdin()),
-        false => Box::new(File::open(file).with_context(|| format!("cannot read {name}"))?),
+    let is_stdin = file.as_os_str() == "-";
+    let name = if is_stdin { "standard input".to_owned() } else { file.display().to_string() };
+    let source: Box<dyn Read> = if is_stdin {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(file).with_context(|| format!("cannot read {name}"))?)
     };
     let mut bytes = Vec::new();
     source.take(MAX_CODE_BYTES + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {name}"))?;
     ensure!(bytes.len() as u64 <= MAX_CODE_BYTES, "{name} is larger than {MAX_CODE_BYTES} bytes");
     Ok(match unmark(&bytes).context(name)? {
         Cow::Borrowed(code) => code.to_vec(),
-        Cow::Owned(converted) => as_utf8(&converted)?,
+        Cow::Owned(converted) => declare_utf8(&converted)?,
     })
 }
 
-/// Corrects the coding line of a file that has just been converted.
-fn as_utf8(code: &[u8]) -> Result<Vec<u8>> {
+/// Makes Python's `# coding:` line say UTF-8, in a file that has just been converted to it.
+fn declare_utf8(code: &[u8]) -> Result<Vec<u8>> {
     let coding_line = regex::bytes::Regex::new(r"\A((?:#.*\n)?#.*?coding[:=][ \t]*)[-\w.]+")?;
     Ok(coding_line.replace(code, b"${1}utf-8").into_owned())
 }
@@ -168,9 +172,10 @@ impl Watcher for Terminal {
     fn started(&self, stdin: OwnedFd) -> Option<OwnedFd> {
         // Never joined: it may wait for input long after the job has ended.
         std::thread::spawn(move || {
-            let (mut job, mut buffer) = (File::from(stdin), [0; 64 * 1024]);
+            let mut job_stdin = File::from(stdin);
+            let mut buffer = [0; 64 * 1024];
             while let Ok(count @ 1..) = io::stdin().read(&mut buffer) {
-                if job.write_all(&buffer[..count]).is_err() {
+                if job_stdin.write_all(&buffer[..count]).is_err() {
                     break;
                 }
             }
@@ -179,8 +184,10 @@ impl Watcher for Terminal {
     }
 
     fn output(&self, stream: Stream, bytes: &[u8]) -> bool {
+        if !self.pass_output {
+            return true;
+        }
         match stream {
-            _ if !self.pass_output => true,
             Stream::Stdout => io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()).is_ok(),
             Stream::Stderr => io::stderr().write_all(bytes).is_ok(),
         }
@@ -188,7 +195,7 @@ impl Watcher for Terminal {
 }
 
 /// Says on stderr what the sandbox did to the job.
-fn explain(result: &JobResult) {
+fn print_notes(result: &JobResult) {
     // The compiler's messages were not passed through.
     let compiler = if result.status == Status::CompileError {
         Some(&result.stderr)
@@ -201,8 +208,10 @@ fn explain(result: &JobResult) {
         let calls: Vec<_> = result.denied.iter().map(|denied| denied.syscall.as_str()).collect();
         notes.push(format!("The {} policy refused: {}.", result.isolation.policy, calls.join(", ")));
     }
-    // As in a shell, a reader that left is not worth a word.
-    if let Some(message) = result.message.as_ref().filter(|_| result.signal.as_deref() != Some("SIGPIPE")) {
+    // Like a shell, say nothing when the job ended because its reader closed the pipe.
+    if let Some(message) = &result.message
+        && result.signal.as_deref() != Some("SIGPIPE")
+    {
         let flags = [
             ("limits.timeout_ms", "--timeout"),
             ("limits.cpu_ms", "--cpu"),
@@ -210,9 +219,16 @@ fn explain(result: &JobResult) {
             ("limits.processes", "--processes"),
             ("limits.output_bytes", "--output"),
         ];
-        notes.push(flags.iter().fold(message.clone(), |message, (field, flag)| message.replace(field, flag)));
+        // The message names the API's fields; on the command line, the flags are what to change.
+        let mut note = message.clone();
+        for (field, flag) in flags {
+            note = note.replace(field, flag);
+        }
+        notes.push(note);
     }
-    notes.iter().for_each(|note| drop(writeln!(io::stderr(), "cordon: {note}")));
+    for note in notes {
+        let _ = writeln!(io::stderr(), "cordon: {note}");
+    }
 }
 
 fn exit_code(result: &JobResult) -> u8 {
@@ -222,7 +238,7 @@ fn exit_code(result: &JobResult) -> u8 {
         (Status::CompileError, ..) => 1,
         (Status::Ok | Status::Error, Some(code), _) => code as u8,
         (_, _, Some(number)) => by_signal(number),
-        // It passed a limit, and only ended before it could be killed.
+        // The job exceeded a limit but exited before it could be killed. Report it as if it had been.
         _ => by_signal(libc::SIGKILL),
     }
 }

@@ -1,7 +1,10 @@
 //! What a configuration must satisfy beyond its types. Each error gives the line and the fix.
 
+use super::guard::MODERATOR;
 use super::rate::{ROUTE_CATEGORIES, Scope};
-use super::{Config, Listener, Tenant, tuning::Idempotency};
+use super::tenant::Tenant;
+use super::tuning::Idempotency;
+use super::{Config, Listener};
 use crate::document::{Located, closest};
 use crate::job::Limits;
 use crate::runtime::Runtimes;
@@ -15,41 +18,42 @@ impl Config {
         if let Some(ceilings) = &self.ceilings {
             self.ceilings().check(&Limits::GREATEST).map_err(|problem| self.at(ceilings, problem))?;
         }
-        if let Some(unknown) = self
-            .idempotency
-            .operations
-            .keys()
-            .find(|name| !Idempotency::OPERATIONS.contains(&&**name.get_ref()))
-        {
-            return Err(self.at(
-                unknown,
-                format!("no operation has this name; use {}", Idempotency::OPERATIONS.join(", ")),
-            ));
+        for name in self.idempotency.operations.keys() {
+            if !Idempotency::OPERATIONS.contains(&name.get_ref().as_str()) {
+                let known = Idempotency::OPERATIONS.join(", ");
+                return Err(self.at(name, format!("no operation has this name; use {known}")));
+            }
         }
         for rule in self.rate.iter().chain(self.tenants.iter().flat_map(|tenant| &tenant.rate)) {
-            rule.get_ref().fault().map_or(Ok(()), |fault| Err(self.at(rule, fault)))?;
+            rule.get_ref().check().map_err(|why| self.at(rule, why))?;
         }
-        self.listeners.iter().try_for_each(|listener| self.check_listener(listener))?;
-        if let Some(moderation) =
-            self.guard.moderation.as_ref().filter(|_| !self.upstream.contains_key(super::guard::MODERATOR))
+        for listener in &self.listeners {
+            self.check_listener(listener)?;
+        }
+        if let Some(moderation) = &self.guard.moderation
+            && !self.upstream.contains_key(MODERATOR)
         {
-            return Err(
-                self.at(moderation, "moderation needs a server; add [upstream.moderation] with its `url`")
-            );
+            let message = "moderation needs a server; add [upstream.moderation] with its `url`";
+            return Err(self.at(moderation, message));
         }
-        let (mut names, mut keys) = (HashSet::new(), HashMap::new());
+        self.check_tenants()
+    }
+
+    /// Checks each tenant, and that no two share a name or an API key.
+    fn check_tenants(&self) -> Result<(), Located> {
+        let mut names = HashSet::new();
+        let mut key_owners = HashMap::new();
         for tenant in &self.tenants {
             self.check_tenant(tenant)?;
             if !names.insert(tenant.name().to_lowercase()) {
                 return Err(self.at(&tenant.name, "another tenant has this name; give each its own"));
             }
             for hash in &tenant.key_sha256 {
-                if let Some(other) =
-                    keys.insert(*hash.get_ref(), tenant.name()).filter(|other| *other != tenant.name())
+                if let Some(other) = key_owners.insert(*hash.get_ref(), tenant.name())
+                    && other != tenant.name()
                 {
-                    return Err(
-                        self.at(hash, format!("tenant {other:?} has this key too; run `cordon key new`"))
-                    );
+                    let message = format!("tenant {other:?} has this key too; run `cordon key new`");
+                    return Err(self.at(hash, message));
                 }
             }
         }
@@ -103,7 +107,7 @@ impl Config {
         }
     }
 
-    /// Checks that what tenants are allowed exists. A language need not be installed.
+    /// Checks that the policies and languages in each tenant's lists exist. A language need not be installed.
     pub fn check_names(&self, policies: &[&str], runtimes: &Runtimes) -> Result<(), Located> {
         for tenant in &self.tenants {
             let exists = |name: &&Spanned<String>| {
@@ -125,19 +129,20 @@ impl Config {
         Ok(())
     }
 
+    /// A warning for each `[[listener]]` that can be reached from other hosts.
     pub fn warnings(&self) -> Vec<Located> {
-        let is_local = |address: &str| {
+        let is_loopback = |address: &str| {
             address.starts_with("localhost:")
                 || address.parse::<std::net::SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
         };
-        let open = self.listeners.iter().filter(|listener| !is_local(&listener.listen));
-        open.map(|listener| {
-            self.at(
-                &listener.tenant,
-                format!("whoever can reach {} acts as this tenant, with no key", listener.listen),
-            )
-        })
-        .collect()
+        let mut warnings = Vec::new();
+        for Listener { listen, tenant, .. } in &self.listeners {
+            if !is_loopback(listen) {
+                let message = format!("whoever can reach {listen} acts as this tenant, with no key");
+                warnings.push(self.at(tenant, message));
+            }
+        }
+        warnings
     }
 
     /// A warning for each rate whose category no request has, and which therefore limits nothing.
@@ -189,6 +194,7 @@ impl Config {
         self.document.text.trim().is_empty()
     }
 
+    /// A message that points at `value` in the configuration file.
     pub fn at<T>(&self, value: &Spanned<T>, message: impl ToString) -> Located {
         self.document.error(value.span().start, message.to_string())
     }

@@ -28,9 +28,9 @@ pub enum WhenDown {
 #[serde(default, deny_unknown_fields)]
 pub struct Moderation {
     pub model: Option<String>,
-    /// Empty means all.
+    /// The moderation server's categories to act on. Empty means all.
     pub categories: Vec<String>,
-    #[serde(deserialize_with = "units::share")]
+    #[serde(deserialize_with = "units::fraction")]
     pub threshold: f64,
     /// For all attempts together.
     #[serde(deserialize_with = "units::duration")]

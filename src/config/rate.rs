@@ -8,7 +8,7 @@ use toml::Spanned;
 pub const RUN_CATEGORY: &str = "run";
 /// What the routes count requests under. Tools add their own.
 pub const ROUTE_CATEGORIES: [&str; 6] = [RUN_CATEGORY, "sessions", "files", "grants", "guard", "budget"];
-const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+const MAX_PERIOD: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -24,7 +24,7 @@ pub enum Scope {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RateRule {
-    /// Absent, the rule counts every category together.
+    /// Without a category, the rule counts requests of every category together.
     #[serde(default, deserialize_with = "crate::document::any_case")]
     pub category: Option<String>,
     #[serde(default, deserialize_with = "crate::document::any_case")]
@@ -38,24 +38,25 @@ pub struct RateRule {
 }
 
 impl RateRule {
-    pub fn fault(&self) -> Option<&'static str> {
-        let plain = |name: &String| {
-            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
-        };
-        let to_fill = self.per.as_secs_f64() * self.burst.unwrap_or(0) as f64 / self.requests as f64;
-        if self.per.is_zero() || self.per > LONGEST {
-            Some("`per` must be more than 0 and at most 366 days")
-        } else if to_fill > LONGEST.as_secs_f64() {
-            Some("the bucket would take more than 366 days to fill; lower `burst`")
-        } else if !self.category.as_ref().is_none_or(plain) {
-            Some("a category's name has only letters, digits, `_`, `-` and `.`")
-        } else {
-            None
+    pub fn check(&self) -> Result<(), &'static str> {
+        if self.per.is_zero() || self.per > MAX_PERIOD {
+            return Err("`per` must be more than 0 and at most 366 days");
         }
+        let seconds_to_fill = self.per.as_secs_f64() * self.burst.unwrap_or(0) as f64 / self.requests as f64;
+        if seconds_to_fill > MAX_PERIOD.as_secs_f64() {
+            return Err("the bucket would take more than 366 days to fill; lower `burst`");
+        }
+        if let Some(name) = &self.category
+            && (name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c)))
+        {
+            return Err("a category's name has only letters, digits, `_`, `-` and `.`");
+        }
+        Ok(())
     }
 }
 
-/// A tenant's own rules replace the defaults of the same category and scope. Shortest period first.
+/// The rules that apply to a request of `category`, shortest period first. A tenant's `own` rules replace the
+/// `defaults` of the same category and scope.
 pub fn applicable<'a>(
     defaults: &'a [Spanned<RateRule>],
     own: &'a [Spanned<RateRule>],

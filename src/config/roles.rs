@@ -3,7 +3,7 @@
 use super::tenant::{Role, Tenant};
 use serde::Deserialize;
 
-/// Every route that runs a caller's code needs it.
+/// The permission that every route which runs a caller's code requires.
 pub const CODE: &str = "code";
 pub const FILES: &str = "files";
 const GUEST: &[&str] = &["search", "math"];
@@ -19,7 +19,8 @@ pub struct Roles {
 }
 
 impl Roles {
-    /// A tenant's own `permissions` replace its role's.
+    /// Whether the tenant has the permission, or may use the tool, called `name`. A tenant's own
+    /// `permissions` replace its role's.
     pub fn allow(&self, tenant: &Tenant, name: &str) -> bool {
         let (listed, default) = match tenant.role {
             Role::Guest => (self.guest.as_ref(), GUEST),

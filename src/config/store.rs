@@ -1,4 +1,4 @@
-//! `[store]`: where counts, keys and queued jobs are kept.
+//! `[store]`: where counters, idempotent replies and queued jobs are kept.
 
 use crate::document::Document;
 use anyhow::{Context, Result, bail, ensure};
@@ -91,7 +91,8 @@ impl Credentials {
     }
 }
 
-/// `key` is the start of the two settings' names.
+/// Reads a password from a file or an environment variable. `key` is the prefix of the two settings' names,
+/// for messages.
 fn read_password(key: &str, file: Option<&Path>, variable: Option<&str>) -> Result<Option<String>> {
     let text = match (file, variable) {
         (None, None) => return Ok(None),

@@ -1,4 +1,4 @@
-//! Tenants: who may call, and within what.
+//! Tenants: their API keys, roles, limits and quotas.
 
 use super::rate::RateRule;
 use super::units;
@@ -24,12 +24,13 @@ pub struct Tenant {
     pub role: Role,
     #[serde(default)]
     pub key_sha256: Vec<Spanned<KeyHash>>,
-    /// In place of its role's.
+    /// If set, these replace the permissions of its role.
     pub permissions: Option<Vec<String>>,
-    /// An admin that has one needs a code to approve a grant.
+    /// If set, this admin must send a one-time code (TOTP) to approve a grant.
     pub totp_secret: Option<TotpSecret>,
     pub limits: Option<Spanned<LimitChoices>>,
-    /// Absent means all; empty means none.
+    /// The policies that its jobs may use. `None` allows all, and an empty list none. The same goes for
+    /// `languages`.
     pub policies: Option<Vec<Spanned<String>>>,
     pub languages: Option<Vec<Spanned<String>>>,
     #[serde(default)]
@@ -45,7 +46,7 @@ pub struct Tenant {
     pub rate: Vec<Spanned<RateRule>>,
 }
 
-/// What is not set is not limited.
+/// A quota that is `None` is unlimited.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Quota {
@@ -60,6 +61,7 @@ pub struct Quota {
     pub usd_per_month: Option<units::MicroUsd>,
 }
 
+/// The SHA-256 of an API key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(try_from = "String")]
 pub struct KeyHash(pub [u8; 32]);
@@ -74,13 +76,16 @@ impl TryFrom<String> for KeyHash {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let hash = hex::FromHex::from_hex(text.trim()).map(Self);
-        match hash.map_err(
-            |_| "key_sha256 takes a key's SHA-256 as 64 hex digits, never the key; run `cordon key new`",
-        )? {
-            empty if empty == Self::of(b"") => Err("this is the hash of an empty key; run `cordon key new`"),
-            hash => Ok(hash),
+        let Ok(bytes) = hex::FromHex::from_hex(text.trim()) else {
+            return Err(
+                "key_sha256 takes a key's SHA-256 as 64 hex digits, never the key; run `cordon key new`",
+            );
+        };
+        let hash = Self(bytes);
+        if hash == Self::of(b"") {
+            return Err("this is the hash of an empty key; run `cordon key new`");
         }
+        Ok(hash)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Settings of the layers that rarely need changing.
+//! The configuration tables that rarely need changing, and their defaults.
 
 use super::units;
 use serde::Deserialize;
@@ -8,14 +8,16 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(from = "QueueChoices")]
 pub struct Queue {
-    /// Jobs at once, each counted once for each core that it may use.
+    /// How many jobs run at once. A job counts once for each core that it may use.
     pub running: u64,
     /// How many more may run for tenants that have none running.
     pub reserve: u64,
-    /// What the limits of running jobs may add up to. Absent, most of what sessions leave of the host's.
+    /// The most that the memory limits of running jobs may add up to. The default is most of the host's
+    /// memory, less what sessions may hold.
     pub memory_mb: Option<u64>,
-    /// Waiting jobs of one tenant.
+    /// How many jobs of one tenant may wait.
     pub depth: u64,
+    /// How many jobs of all tenants may wait.
     pub total_depth: u64,
     /// Waiting for a core does not count towards a timeout, until the job has taken this many timeouts in all.
     pub timeout_stretch: u64,
@@ -75,17 +77,20 @@ impl Default for Queue {
     }
 }
 
+/// A duration as the configuration writes it, such as `"30s"`.
 #[derive(Clone, Copy, Debug, Deserialize)]
 pub struct Keep(#[serde(deserialize_with = "units::duration")] pub Duration);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Idempotency {
+    /// How long a reply is replayed for the same `Idempotency-Key`.
     pub keep: Keep,
+    /// The same, for a reply that is a sandbox fault.
     pub keep_faults: Keep,
-    /// How long a derived key that is not sticky holds.
+    /// The same, for a key made by `Idempotency-Derive: window`.
     pub window: Keep,
-    /// `keep` for single operations.
+    /// Overrides `keep` for individual operations.
     pub operations: BTreeMap<toml::Spanned<String>, Keep>,
 }
 
@@ -114,8 +119,8 @@ pub struct Retry {
     pub first_delay: Duration,
     #[serde(deserialize_with = "units::duration")]
     pub max_delay: Duration,
-    /// Each delay is moved by up to this share of itself, either way.
-    #[serde(deserialize_with = "units::share")]
+    /// Each delay is made longer or shorter, at random, by up to this fraction.
+    #[serde(deserialize_with = "units::fraction")]
     pub jitter: f64,
 }
 
@@ -133,12 +138,12 @@ impl Default for Retry {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Breaker {
-    /// In a row, to open it.
+    /// How many faults in a row open the circuit breaker.
     #[serde(deserialize_with = "units::count")]
     pub faults: u64,
     #[serde(deserialize_with = "units::duration")]
     pub cooldown: Duration,
-    /// Of probes, to close it.
+    /// How many probes must succeed to close it again.
     #[serde(deserialize_with = "units::count")]
     pub successes: u64,
 }
@@ -154,7 +159,7 @@ impl Default for Breaker {
 pub struct Audit {
     #[serde(deserialize_with = "units::count")]
     pub rotate_kb: u64,
-    /// Rotated files, beside the current one.
+    /// How many rotated files are kept, in addition to the current one.
     #[serde(deserialize_with = "units::count")]
     pub keep_files: u64,
 }
@@ -168,9 +173,9 @@ impl Default for Audit {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Pool {
-    /// The most that wait in one pool. 0 turns warm starts off.
+    /// The most warm cells that one pool keeps. 0 turns warm starts off.
     pub cells: u16,
-    /// What idle templates may hold together.
+    /// The most memory that idle templates may hold together.
     #[serde(deserialize_with = "units::count")]
     pub template_memory_mb: u64,
 }
@@ -186,10 +191,10 @@ impl Default for Pool {
 pub struct Sessions {
     #[serde(deserialize_with = "units::duration")]
     pub idle: Duration,
-    /// Over all daemons.
+    /// How many sessions a tenant may have open, on all daemons together.
     #[serde(deserialize_with = "units::count")]
     pub per_tenant: u64,
-    /// What this daemon's sessions may hold together. Absent, half of the host's.
+    /// The most memory that this daemon's sessions may hold together. The default is half of the host's.
     #[serde(deserialize_with = "units::some_count")]
     pub memory_mb: Option<u64>,
 }
@@ -216,7 +221,7 @@ impl Default for Jobs {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Egress {
-    /// For a job or a session, in both directions together.
+    /// The most traffic that a job or session may send and receive through the proxy.
     #[serde(deserialize_with = "units::count")]
     pub max_mb: u64,
 }
@@ -230,7 +235,7 @@ impl Default for Egress {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Grants {
-    /// From approval.
+    /// How long a grant lasts after it is approved.
     pub duration: Keep,
 }
 
@@ -250,7 +255,7 @@ pub struct Dify {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
-    /// How long one can wait to be settled.
+    /// How long a reservation of tokens may stay unsettled.
     pub reservation: Keep,
     pub prices: Option<std::path::PathBuf>,
 }
@@ -272,14 +277,14 @@ pub enum AbuseKind {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Abuse {
-    /// More than this is rapid fire.
+    /// More calls than this in one second count as rapid fire.
     #[serde(deserialize_with = "units::small_count")]
     pub calls_per_second: u64,
-    /// This many like calls in `loop_window` are a loop.
+    /// This many identical calls within `loop_window` count as a loop.
     #[serde(deserialize_with = "units::small_count")]
     pub loop_calls: u64,
     pub loop_window: Keep,
-    /// Absent, abuse is only recorded.
+    /// How long an abusive caller is refused. If unset, abuse is only recorded.
     pub refuse_for: Option<Keep>,
     pub refuse_on: Vec<AbuseKind>,
 }

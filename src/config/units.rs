@@ -5,7 +5,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use std::time::Duration;
 
-/// Sums of these stay exact, in Redis's Lua too.
+/// Small enough that sums of counts stay exact in Redis's Lua, whose numbers are doubles.
 const MAX_COUNT: u64 = 1_000_000_000;
 const MAX_DURATION: Duration = Duration::from_secs(10 * 366 * 86_400);
 const DURATION_HINT: &str = "give a duration such as 5s, 250ms or 2m, of at most 10 years";
@@ -34,23 +34,25 @@ pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
 }
 
 pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    let count = u64::try_from(i64::deserialize(input)?).ok().filter(|count| (1..=MAX_COUNT).contains(count));
-    count.ok_or_else(|| D::Error::custom(format!("give a whole number from 1 to {MAX_COUNT}")))
+    match u64::try_from(i64::deserialize(input)?) {
+        Ok(count @ 1..=MAX_COUNT) => Ok(count),
+        _ => Err(D::Error::custom(format!("give a whole number from 1 to {MAX_COUNT}"))),
+    }
 }
 
-/// For a number of things that are each remembered.
+/// A count of at most 1,000, for settings whose cost in memory or time grows with their value.
 pub fn small_count<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    count(input)
-        .ok()
-        .filter(|count| *count <= 1000)
-        .ok_or_else(|| D::Error::custom("give a whole number from 1 to 1000"))
+    match count(input) {
+        Ok(count @ ..=1000) => Ok(count),
+        _ => Err(D::Error::custom("give a whole number from 1 to 1000")),
+    }
 }
 
 pub fn some_count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
     count(input).map(Some)
 }
 
-/// Text only: a bare 660 would be read as decimal.
+/// A file mode. It must be a string, since TOML would read a bare 660 as decimal.
 pub fn mode<'de, D: Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
     let value = toml::Value::deserialize(input)?;
     let mode = value
@@ -60,9 +62,13 @@ pub fn mode<'de, D: Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
     mode.ok_or_else(|| D::Error::custom("give an octal mode in quotes, such as \"0660\""))
 }
 
-pub fn share<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
-    let share = Some(f64::deserialize(input)?).filter(|share| (0.0..=1.0).contains(share));
-    share.ok_or_else(|| D::Error::custom("give a number from 0 to 1"))
+/// A fraction from 0 to 1.
+pub fn fraction<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
+    let fraction = f64::deserialize(input)?;
+    if !(0.0..=1.0).contains(&fraction) {
+        return Err(D::Error::custom("give a number from 0 to 1"));
+    }
+    Ok(fraction)
 }
 
 /// A bare number is bytes.
@@ -86,10 +92,15 @@ fn size(text: &str, bare_unit: u64) -> Result<u64, String> {
         "g" | "gb" | "gi" | "gib" => Some(1 << 30),
         _ => None,
     };
-    let bytes =
-        number.trim().parse::<f64>().ok().zip(unit).map(|(number, unit)| (number * unit as f64).ceil());
-    let bytes = bytes.filter(|bytes| (1.0..u64::MAX as f64).contains(bytes));
-    bytes.map(|bytes| bytes as u64).ok_or_else(|| "give a size such as 512K, 128M or 1.5G".to_owned())
+    if let Some(unit) = unit
+        && let Ok(number) = number.trim().parse::<f64>()
+    {
+        let bytes = (number * unit as f64).ceil();
+        if (1.0..u64::MAX as f64).contains(&bytes) {
+            return Ok(bytes as u64);
+        }
+    }
+    Err("give a size such as 512K, 128M or 1.5G".to_owned())
 }
 
 /// Money is counted in millionths of a dollar.
@@ -101,12 +112,14 @@ pub fn dollars(amount: MicroUsd) -> f64 {
     amount as f64 / 1e6
 }
 
-/// An amount above zero is never rounded to it.
+/// Reads dollars as millionths of a dollar. An amount above zero is never rounded down to zero.
 pub fn usd<'de, D: Deserializer<'de>>(input: D) -> Result<MicroUsd, D::Error> {
-    let amount =
-        Some(f64::deserialize(input)?).filter(|amount| (0.0..=dollars(MOST_MICRO_USD)).contains(amount));
-    let amount = amount.ok_or_else(|| D::Error::custom("give an amount in dollars, from 0 to 1000000000"))?;
-    Ok(((amount * 1e6).round() as MicroUsd).max((amount > 0.0).into()))
+    let amount = f64::deserialize(input)?;
+    if !(0.0..=dollars(MOST_MICRO_USD)).contains(&amount) {
+        return Err(D::Error::custom("give an amount in dollars, from 0 to 1000000000"));
+    }
+    let rounded = (amount * 1e6).round() as MicroUsd;
+    Ok(if amount > 0.0 { rounded.max(1) } else { 0 })
 }
 
 pub fn some_usd<'de, D: Deserializer<'de>>(input: D) -> Result<Option<MicroUsd>, D::Error> {

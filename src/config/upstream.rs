@@ -19,12 +19,14 @@ pub struct Upstream {
 }
 
 fn base_url<'de, D: Deserializer<'de>>(input: D) -> Result<Url, D::Error> {
-    let url = Url::parse(String::deserialize(input)?.trim()).ok();
-    let plain = |url: &Url| {
-        matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none()
-    };
-    url.filter(plain)
-        .ok_or_else(|| D::Error::custom("give an http:// or https:// address, with no user or password"))
+    if let Ok(url) = Url::parse(String::deserialize(input)?.trim())
+        && matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && url.password().is_none()
+    {
+        return Ok(url);
+    }
+    Err(D::Error::custom("give an http:// or https:// address, with no user or password"))
 }
 
 impl Upstream {

@@ -1,6 +1,6 @@
 //! One HTTP request, made by the gateway itself. It follows no redirect and tries nothing twice.
 
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Metered};
 use super::resolver::{Resolver, SystemResolver};
 use super::rules::{Refusal, Rules, label};
 use super::sockets::{self, connect};
@@ -20,9 +20,10 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring, pki_types:
 use url::{Position, Url};
 
 const MAX_BODY_BYTES: u64 = 10 * MIB;
-/// Bound the memory that bodies hold as they arrive. A slow server that a caller chose delays no upstream.
-static BODIES: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
-static TRUSTED_BODIES: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
+/// Limit how many large response bodies are being read at once. Servers that callers chose and the operator's
+/// upstreams have separate slots, so that a slow one of the former delays none of the latter.
+static CALLER_BODY_SLOTS: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
+static UPSTREAM_BODY_SLOTS: LazyLock<Shares> = LazyLock::new(|| Shares::new(24, 32));
 
 /// The host's certificates, read on first use.
 static TLS: LazyLock<Option<TlsConnector>> = LazyLock::new(|| {
@@ -50,7 +51,7 @@ pub struct Response {
 
 #[derive(Debug)]
 pub enum Fault {
-    /// By the rules, with the reason.
+    /// The egress rules forbid the request, for this reason.
     Refused(String),
     Unreachable(String),
     TooLarge(u64),
@@ -63,7 +64,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// For before confinement, since the environment can name certificates in any folder.
+    /// Call this before the gateway confines itself. `SSL_CERT_FILE` and `SSL_CERT_DIR` may name paths that
+    /// it cannot read afterwards, and those certificates are loaded now.
     pub fn read_named_certificates() {
         let named: Vec<_> = ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().filter_map(std::env::var_os).collect();
         let stays_readable =
@@ -73,16 +75,18 @@ impl Client {
         }
     }
 
+    /// A client for addresses that a caller chose, which `rules` must allow.
     pub fn within(rules: Rules, tenant: &str) -> Self {
         Self { ledger: Ledger::new(rules.max_bytes), rules: Some(rules), tenant: tenant.to_owned() }
     }
 
-    /// Only for addresses that the operator wrote.
+    /// A client with no egress rules. Use it only for addresses that the operator configured.
     pub fn trusting(tenant: &str) -> Self {
         Self { rules: None, ledger: Ledger::new(u64::MAX), tenant: tenant.to_owned() }
     }
 
-    /// `None` for a trusting client, whose addresses are not its caller's to see.
+    /// The destinations reached and refused. `None` for a trusting client, since the caller must not learn
+    /// the operator's addresses.
     pub fn report(&self) -> Option<Network> {
         self.rules.as_ref().map(|_| self.ledger.report())
     }
@@ -92,75 +96,90 @@ impl Client {
         sockets::share_of(&self.tenant)
     }
 
-    /// `_socket` is one unit of [`Self::sockets`].
+    /// `_socket` is one unit of [`Self::sockets`], held until the response has been read.
     pub async fn send(&self, request: &Request, _socket: Permit) -> Result<Response, Fault> {
-        let (host, port) =
-            (request.url.host_str().unwrap_or_default(), request.url.port_or_known_default().unwrap_or(0));
-        let (destination, bare) = (label(host, port), host.trim_matches(['[', ']']));
-        let opened = async {
-            let failed = |error: std::io::Error| Refusal::Failed(error.to_string());
-            let addresses = match &self.rules {
-                Some(rules) => rules.admit(host, port).await?,
-                None => SystemResolver::new(&self.tenant)
-                    .resolve(bare)
-                    .await
-                    .map_err(failed)?
-                    .into_iter()
-                    .map(|ip| (ip, port).into())
-                    .collect(),
-            };
-            self.ledger.open(&destination, connect(addresses, &self.sockets()).await.map_err(failed)?)
+        let host = request.url.host_str().unwrap_or_default();
+        let port = request.url.port_or_known_default().unwrap_or(0);
+        let destination = label(host, port);
+        let stream = match self.open(host, port, &destination).await {
+            Ok(stream) => stream,
+            Err(refusal) => {
+                self.ledger.refuse(&destination, &refusal);
+                return Err(match refusal {
+                    Refusal::Failed(why) => Fault::Unreachable(why),
+                    Refusal::NotAllowed => {
+                        Fault::Refused(format!("{destination} is not in this tenant's egress list"))
+                    }
+                    other => Fault::Refused(format!("{destination} is refused: {other}")),
+                });
+            }
         };
-        let stream = opened.await.inspect_err(|refusal| self.ledger.refuse(&destination, refusal)).map_err(
-            |refusal| match refusal {
-                Refusal::Failed(why) => Fault::Unreachable(why),
-                Refusal::NotAllowed => {
-                    Fault::Refused(format!("{destination} is not in this tenant's egress list"))
-                }
-                other => Fault::Refused(format!("{destination} is refused: {other}")),
-            },
-        )?;
-        let bodies =
-            if self.rules.is_some() { BODIES.of(&self.tenant) } else { TRUSTED_BODIES.of(&self.tenant) };
+        let body_slots = match self.rules {
+            Some(_) => CALLER_BODY_SLOTS.of(&self.tenant),
+            None => UPSTREAM_BODY_SLOTS.of(&self.tenant),
+        };
         if request.url.scheme() != "https" {
-            return exchange(stream, request, bodies).await;
+            return exchange(stream, request, body_slots).await;
         }
-        let name = ServerName::try_from(bare.to_owned()).map_err(unreachable)?;
-        let tls = TLS.as_ref().ok_or_else(|| unreachable("TLS is not available"))?;
-        exchange(tls.connect(name, stream).await.map_err(unreachable)?, request, bodies).await
+        let name = ServerName::try_from(without_brackets(host).to_owned()).map_err(to_unreachable)?;
+        let tls = TLS.as_ref().ok_or_else(|| to_unreachable("TLS is not available"))?;
+        exchange(tls.connect(name, stream).await.map_err(to_unreachable)?, request, body_slots).await
+    }
+
+    /// Resolves the host, under the egress rules if there are any, and connects to it.
+    async fn open(&self, host: &str, port: u16, destination: &str) -> Result<Metered, Refusal> {
+        let failed = |error: std::io::Error| Refusal::Failed(error.to_string());
+        let addresses = match &self.rules {
+            Some(rules) => rules.admit(host, port).await?,
+            None => {
+                let resolver = SystemResolver::new(&self.tenant);
+                let ips = resolver.resolve(without_brackets(host)).await.map_err(failed)?;
+                ips.into_iter().map(|ip| (ip, port).into()).collect()
+            }
+        };
+        let stream = connect(addresses, &self.sockets()).await.map_err(failed)?;
+        self.ledger.open(destination, stream)
     }
 }
 
-fn unreachable(why: impl Display) -> Fault {
+/// A URL writes an IPv6 address in brackets, and resolvers and TLS take it without.
+fn without_brackets(host: &str) -> &str {
+    host.trim_matches(['[', ']'])
+}
+
+fn to_unreachable(why: impl Display) -> Fault {
     Fault::Unreachable(why.to_string())
 }
 
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     request: &Request,
-    bodies: Share,
+    body_slots: Share,
 ) -> Result<Response, Fault> {
     let Request { method, url, headers, body } = request;
     let mut outgoing = hyper::Request::new(Full::new(body.clone()));
-    (*outgoing.method_mut(), *outgoing.headers_mut()) = (method.clone(), headers.clone());
+    *outgoing.method_mut() = method.clone();
+    *outgoing.headers_mut() = headers.clone();
     *outgoing.uri_mut() = url[Position::BeforePath..Position::AfterQuery]
         .parse()
         .map_err(|_| Fault::Refused("its path cannot be sent".into()))?;
     let headers = outgoing.headers_mut();
-    headers
-        .insert(header::HOST, url[Position::BeforeHost..Position::AfterPort].parse().map_err(unreachable)?);
+    headers.insert(
+        header::HOST,
+        url[Position::BeforeHost..Position::AfterPort].parse().map_err(to_unreachable)?,
+    );
     headers
         .entry(header::USER_AGENT)
         .or_insert(HeaderValue::from_static(concat!("cordon/", env!("CARGO_PKG_VERSION"))));
     let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(to_unreachable)?;
     let _connection = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));
-    let (parts, body) = sender.send_request(outgoing).await.map_err(unreachable)?.into_parts();
+    let (parts, body) = sender.send_request(outgoing).await.map_err(to_unreachable)?.into_parts();
     let is_small = hyper::body::Body::size_hint(&body).upper().is_some_and(|bytes| bytes <= MIB / 4);
-    let _room = if is_small { None } else { Some(bodies.acquire(1).await) };
+    let _body_slot = if is_small { None } else { Some(body_slots.acquire(1).await) };
     match Limited::new(body, MAX_BODY_BYTES as usize).collect().await {
         Ok(body) => Ok(Response { status: parts.status, headers: parts.headers, body: body.to_bytes() }),
         Err(error) if error.is::<http_body_util::LengthLimitError>() => Err(Fault::TooLarge(MAX_BODY_BYTES)),
-        Err(error) => Err(unreachable(error)),
+        Err(error) => Err(to_unreachable(error)),
     }
 }

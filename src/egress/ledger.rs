@@ -1,4 +1,4 @@
-//! Counts a job's bytes against its cap, and lists where it went.
+//! Counts a job's traffic against its limit, and lists the destinations that it reached or was refused.
 
 use super::rules::Refusal;
 use crate::job::{Network, Visit};
@@ -9,16 +9,16 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Further ones are refused, so that a job cannot crowd one out of the audit log.
-const MOST_REACHED: usize = 256;
-/// Further ones are counted together.
-const MOST_REFUSED: usize = 64;
+/// Further destinations are refused, so that every one that a job reaches is listed in the audit log.
+const MAX_REACHED: usize = 256;
+/// Further refused destinations are counted together, as [`OTHERS`].
+const MAX_REFUSED: usize = 64;
 const OTHERS: &str = "(others)";
 
 #[derive(Clone)]
-pub struct Ledger(Arc<Mutex<Book>>);
+pub struct Ledger(Arc<Mutex<Traffic>>);
 
-struct Book {
+struct Traffic {
     report: Network,
     max_bytes: u64,
     bytes_left: u64,
@@ -26,47 +26,46 @@ struct Book {
 
 impl Ledger {
     pub fn new(max_bytes: u64) -> Self {
-        Self(Arc::new(Mutex::new(Book { report: Network::default(), max_bytes, bytes_left: max_bytes })))
+        Self(Arc::new(Mutex::new(Traffic { report: Network::default(), max_bytes, bytes_left: max_bytes })))
     }
 
-    fn book(&self) -> MutexGuard<'_, Book> {
+    fn traffic(&self) -> MutexGuard<'_, Traffic> {
         self.0.lock().expect("no holder panics")
     }
 
     pub fn has_room_for(&self, destination: &str) -> Result<(), Refusal> {
-        self.book().has_room_for(destination)
+        self.traffic().has_room_for(destination)
     }
 
     /// Records a connection, before anything is sent on it.
     pub fn open<S>(&self, destination: &str, stream: S) -> Result<Metered<S>, Refusal> {
-        let mut book = self.book();
-        book.has_room_for(destination)?;
-        count(&mut book.report.reached, destination, None);
+        let mut traffic = self.traffic();
+        traffic.has_room_for(destination)?;
+        count(&mut traffic.report.reached, destination, None);
         Ok(Metered { stream, destination: destination.to_owned(), ledger: self.clone(), cut: false })
     }
 
     pub fn refuse(&self, destination: &str, refusal: &Refusal) {
-        self.book().refuse(destination, refusal);
+        self.traffic().refuse(destination, refusal);
     }
 
     pub fn report(&self) -> Network {
-        self.book().report.clone()
+        self.traffic().report.clone()
     }
 
     pub fn take_report(&self) -> Network {
-        std::mem::take(&mut self.book().report)
+        std::mem::take(&mut self.traffic().report)
     }
 }
 
-impl Book {
+impl Traffic {
     fn has_room_for(&self, destination: &str) -> Result<(), Refusal> {
         let reached = &self.report.reached;
         if self.bytes_left == 0 {
             Err(Refusal::TooManyBytes(self.max_bytes))
-        } else if reached.len() >= MOST_REACHED
-            && reached.iter().all(|visit| visit.destination != destination)
+        } else if reached.len() >= MAX_REACHED && reached.iter().all(|visit| visit.destination != destination)
         {
-            Err(Refusal::TooManyDestinations(MOST_REACHED))
+            Err(Refusal::TooManyDestinations(MAX_REACHED))
         } else {
             Ok(())
         }
@@ -75,8 +74,8 @@ impl Book {
     fn refuse(&mut self, destination: &str, refusal: &Refusal) {
         let refused = &mut self.report.refused;
         count(refused, destination, Some(refusal.to_string()));
-        if refused.len() > MOST_REFUSED && refused.pop_if(|last| last.destination != OTHERS).is_some() {
-            count(refused, OTHERS, Some(format!("only the first {MOST_REFUSED} are listed")));
+        if refused.len() > MAX_REFUSED && refused.pop_if(|last| last.destination != OTHERS).is_some() {
+            count(refused, OTHERS, Some(format!("only the first {MAX_REFUSED} are listed")));
         }
     }
 
@@ -106,11 +105,13 @@ pub struct Metered<S = TcpStream> {
 }
 
 impl<S> Metered<S> {
+    /// Marks the connection as past the limit, records that once, and returns the error to fail with.
     fn cut_off(&mut self) -> io::Error {
-        let mut book = self.ledger.book();
-        let refusal = Refusal::TooManyBytes(book.max_bytes);
-        if !std::mem::replace(&mut self.cut, true) {
-            book.refuse(&self.destination, &refusal);
+        let mut traffic = self.ledger.traffic();
+        let refusal = Refusal::TooManyBytes(traffic.max_bytes);
+        if !self.cut {
+            self.cut = true;
+            traffic.refuse(&self.destination, &refusal);
         }
         io::Error::other(refusal)
     }
@@ -128,16 +129,19 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
         let read = buf.filled().len() - before;
-        let mut book = self.ledger.book();
-        let kept = book.affordable(read);
-        book.spend(kept);
-        drop(book);
+        let mut traffic = self.ledger.traffic();
+        let kept = traffic.affordable(read);
+        traffic.spend(kept);
+        drop(traffic);
         buf.set_filled(before + kept);
         // What fits is passed on, and the next read fails.
-        match (kept < read).then(|| self.cut_off()) {
-            Some(error) if kept == 0 => Poll::Ready(Err(error)),
-            _ => Poll::Ready(Ok(())),
+        if kept < read {
+            let error = self.cut_off();
+            if kept == 0 {
+                return Poll::Ready(Err(error));
+            }
         }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -145,14 +149,14 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         // Held across the write, which never blocks, so that two connections cannot spend the same bytes.
-        let mut book = this.ledger.book();
-        let affordable = book.affordable(bytes.len());
+        let mut traffic = this.ledger.traffic();
+        let affordable = traffic.affordable(bytes.len());
         if affordable == 0 && !bytes.is_empty() {
-            drop(book);
+            drop(traffic);
             return Poll::Ready(Err(this.cut_off()));
         }
         let written = ready!(Pin::new(&mut this.stream).poll_write(cx, &bytes[..affordable]))?;
-        book.spend(written);
+        traffic.spend(written);
         Poll::Ready(Ok(written))
     }
 
@@ -173,7 +177,8 @@ mod tests {
     #[tokio::test]
     async fn the_cap_is_exact_and_outlasts_a_report() {
         for (cap, fits) in [(10, true), (9, false)] {
-            let (ledger, mut read) = (Ledger::new(cap), Vec::new());
+            let ledger = Ledger::new(cap);
+            let mut read = Vec::new();
             ledger.open("a:1", Vec::new()).unwrap().write_all(b"sent").await.unwrap();
             let outcome = ledger.open("b:1", &b"answer"[..]).unwrap().read_to_end(&mut read).await;
             assert_eq!((outcome.is_ok(), read.len() as u64), (fits, cap - 4));
@@ -193,7 +198,7 @@ mod tests {
             }
         }
         let Network { reached, refused, .. } = ledger.take_report();
-        assert_eq!((reached.len(), reached[0].count, refused.len()), (MOST_REACHED, 2, MOST_REFUSED + 1));
+        assert_eq!((reached.len(), reached[0].count, refused.len()), (MAX_REACHED, 2, MAX_REFUSED + 1));
         assert_eq!(reached.iter().chain(&refused).map(|visit| visit.count).sum::<u32>(), 1001);
     }
 }

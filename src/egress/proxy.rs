@@ -24,13 +24,13 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-/// Further ones wait to be accepted.
-const MOST_CONNECTIONS: usize = 64;
+/// Further connections from the job wait to be accepted.
+const MAX_CONNECTIONS: usize = 64;
 const HEAD_BYTES: usize = 64 << 10;
-/// Also how long an idle connection is kept.
+/// How long a request's headers may take to arrive, and so also how long an idle connection is kept.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// The job's connection to the proxy, and the proxy's to the destination.
-const SOCKETS_EACH: u32 = 2;
+const SOCKETS_PER_CONNECTION: u32 = 2;
 /// How long a connection that is being refused has to send its request. The job's next one waits meanwhile.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How much of that time the body of its request may take.
@@ -47,7 +47,7 @@ pub struct Proxy {
     sockets: Share,
 }
 
-/// The far side of a connection's latest request. The job's connection owns it, so the two end together.
+/// The connection to the destination of the latest request. The job's connection owns it, so both end together.
 enum Upstream {
     Exchange { _driver: AbortOnDropHandle<hyper::Result<()>> },
     Tunnel(OnUpgrade, Metered),
@@ -64,11 +64,11 @@ impl Gate for Proxy {
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
-                accepted = listener.accept(), if connections.len() < MOST_CONNECTIONS => match accepted {
-                    Ok((stream, _)) => match self.sockets.try_acquire(SOCKETS_EACH) {
-                        Some(permit) => drop(connections.spawn(self.clone().converse(stream, permit))),
+                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                    Ok((stream, _)) => match self.sockets.try_acquire(SOCKETS_PER_CONNECTION) {
+                        Some(permit) => { connections.spawn(self.clone().handle_connection(stream, permit)); }
                         // Not in a task, so that refusals hold one descriptor at a time.
-                        None => self.turn_away(stream).await,
+                        None => self.refuse_connection(stream).await,
                     },
                     Err(_) => sleep(ACCEPT_PAUSE).await,
                 },
@@ -95,7 +95,7 @@ impl Proxy {
     }
 
     /// Answers the first request of a connection for which the tenant has no sockets left, and closes it.
-    async fn turn_away(&self, stream: TcpStream) {
+    async fn refuse_connection(&self, stream: TcpStream) {
         let service = hyper::service::service_fn(|request| async {
             Ok::<_, Infallible>(self.answer_without_sockets(request).await)
         });
@@ -108,7 +108,7 @@ impl Proxy {
     async fn answer_without_sockets(&self, request: Request<Incoming>) -> Response<Body> {
         let destination = match Target::of(request.method(), request.uri()) {
             Ok(target) => label(&target.host, target.port),
-            Err(why) => return explain(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
+            Err(why) => return error_response(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
         };
         self.ledger.refuse(&destination, &Refusal::TooManyConnections);
         // Closing on an unread body resets the connection, and the job would see that instead of the refusal.
@@ -118,18 +118,19 @@ impl Proxy {
         refuse(&destination, &Refusal::TooManyConnections)
     }
 
-    async fn converse(self, stream: TcpStream, _sockets: Permit) {
+    async fn handle_connection(self, stream: TcpStream, _sockets: Permit) {
         let _ = stream.set_nodelay(true);
         let latest = Mutex::new(None);
         let service = hyper::service::service_fn(|request| async {
             Ok::<_, Infallible>(self.answer(request, &mut *latest.lock().await).await)
         });
-        // An error here, or in the tunnel, is that one side left or sent no HTTP. The other sees the close.
+        // An error here or in the tunnel means that one side hung up or did not speak HTTP. The other side
+        // sees its connection close, so there is nothing to report.
         let _ = http_server().serve_connection(TokioIo::new(stream), service).with_upgrades().await;
-        if let Some(Upstream::Tunnel(upgrade, mut far)) = latest.into_inner()
-            && let Ok(near) = upgrade.await
+        if let Some(Upstream::Tunnel(upgrade, mut server_stream)) = latest.into_inner()
+            && let Ok(job_stream) = upgrade.await
         {
-            let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut far).await;
+            let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(job_stream), &mut server_stream).await;
         }
     }
 
@@ -137,21 +138,23 @@ impl Proxy {
         *upstream = None;
         let target = match Target::of(request.method(), request.uri()) {
             Ok(target) => target,
-            Err(why) => return explain(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
+            Err(why) => return error_response(StatusCode::BAD_REQUEST, &format!("cordon: {why}")),
         };
         let destination = label(&target.host, target.port);
         match self.open(&target, &destination).await {
-            Ok(far) if request.method() == Method::CONNECT => {
-                *upstream = Some(Upstream::Tunnel(hyper::upgrade::on(request), far));
+            Ok(server_stream) if request.method() == Method::CONNECT => {
+                *upstream = Some(Upstream::Tunnel(hyper::upgrade::on(request), server_stream));
                 Response::default()
             }
-            Ok(far) => forward(request, &target, far, upstream).await.unwrap_or_else(|error| {
-                let refusal = self.ledger.has_room_for(&destination).err();
-                refuse(
-                    &destination,
-                    &refusal.unwrap_or(Refusal::Failed(format!("it gave no answer: {error}"))),
-                )
-            }),
+            Ok(server_stream) => {
+                forward(request, &target, server_stream, upstream).await.unwrap_or_else(|error| {
+                    let refusal = self.ledger.has_room_for(&destination).err();
+                    refuse(
+                        &destination,
+                        &refusal.unwrap_or(Refusal::Failed(format!("it gave no answer: {error}"))),
+                    )
+                })
+            }
             Err(refusal) => {
                 self.ledger.refuse(&destination, &refusal);
                 refuse(&destination, &refusal)
@@ -184,20 +187,21 @@ fn http_server() -> server::conn::http1::Builder {
 async fn forward(
     mut request: Request<Incoming>,
     target: &Target,
-    far: Metered,
+    server_stream: Metered,
     upstream: &mut Option<Upstream>,
 ) -> hyper::Result<Response<Body>> {
     let (mut sender, driver) = client::conn::http1::Builder::new()
         .max_buf_size(2 * HEAD_BYTES)
         .preserve_header_case(true)
         .title_case_headers(true)
-        .handshake(TokioIo::new(far))
+        .handshake(TokioIo::new(server_stream))
         .await?;
     *upstream = Some(Upstream::Exchange { _driver: AbortOnDropHandle::new(tokio::spawn(driver)) });
-    target.address(&mut request);
+    target.rewrite_for_origin(&mut request);
     let mut response = sender.send_request(request).await?;
     drop_hop_headers(response.headers_mut());
-    // So that a body of unknown length is chunked, and a cut one cannot pass for whole.
+    // With HTTP/1.1 a body of unknown length is chunked, so the job can tell a truncated body from a whole
+    // one.
     *response.version_mut() = Version::HTTP_11;
     Ok(response.map(Body::new))
 }
@@ -205,20 +209,20 @@ async fn forward(
 fn refuse(destination: &str, refusal: &Refusal) -> Response<Body> {
     match refusal {
         Refusal::Failed(why) => {
-            explain(StatusCode::BAD_GATEWAY, &format!("cordon cannot reach {destination}: {why}"))
+            error_response(StatusCode::BAD_GATEWAY, &format!("cordon cannot reach {destination}: {why}"))
         }
         Refusal::TooManyConnections => {
             let cause = format!("cordon refused {destination}: {refusal}");
-            let mut response = explain(StatusCode::SERVICE_UNAVAILABLE, &cause);
+            let mut response = error_response(StatusCode::SERVICE_UNAVAILABLE, &cause);
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
             response
         }
-        _ => explain(StatusCode::FORBIDDEN, &format!("cordon refused {destination}: {refusal}")),
+        _ => error_response(StatusCode::FORBIDDEN, &format!("cordon refused {destination}: {refusal}")),
     }
 }
 
 /// The cause is in the status line too, which is all that most clients show of a failed CONNECT.
-fn explain(status: StatusCode, cause: &str) -> Response<Body> {
+fn error_response(status: StatusCode, cause: &str) -> Response<Body> {
     let mut response = Response::new(Body::from(format!("{cause}\n")));
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-/// The first match names the range.
+/// Each range's first address, prefix length and description. The first match wins.
 const IPV4: &[([u8; 4], u32, &str)] = &[
     ([169, 254, 169, 254], 32, "a cloud metadata"),
     // Azure's, which lies in public space.
@@ -34,7 +34,7 @@ pub fn unwrapped(address: IpAddr) -> IpAddr {
     }
 }
 
-/// The words to put before "address", unless it is public.
+/// What kind of non-public address this is, such as "a loopback". `None` for a public address.
 pub fn kind(address: IpAddr) -> Option<&'static str> {
     match unwrapped(address) {
         IpAddr::V4(v4) => IPV4

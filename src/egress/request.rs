@@ -13,7 +13,7 @@ const HOP_BY_HOP: [&str; 7] = [
     "upgrade",
 ];
 
-/// The request line alone decides it; the `Host` header has no say.
+/// A request's destination. It comes from the request line alone, and the `Host` header is ignored.
 #[derive(Debug, PartialEq)]
 pub struct Target {
     pub host: String,
@@ -31,7 +31,8 @@ impl Target {
             (false, Some(_), _) => return Err("only http:// URLs are forwarded; use CONNECT for the rest"),
             (false, ..) => return Err("this is a proxy; give a whole URL, such as http://example.com/"),
         };
-        let (host, written) = (authority.host(), authority.as_str().rsplit('@').next().unwrap_or_default());
+        let host = authority.host();
+        let written = authority.as_str().rsplit('@').next().unwrap_or_default();
         let port = match written.strip_prefix(host) {
             Some("" | ":") => usual_port,
             rest => rest
@@ -46,8 +47,9 @@ impl Target {
         })
     }
 
-    /// Makes it a request for the server itself. A `Host` of the job's choice could name another site there.
-    pub fn address<B>(&self, request: &mut Request<B>) {
+    /// Turns a proxy request into one for the origin server. `Host` is overwritten, since the job could
+    /// otherwise use it to reach another virtual host at the same address.
+    pub fn rewrite_for_origin<B>(&self, request: &mut Request<B>) {
         let uri = request.uri();
         let path =
             uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
@@ -58,7 +60,7 @@ impl Target {
     }
 }
 
-/// `Transfer-Encoding` stays, because hyper frames the body again by it.
+/// Removes the hop-by-hop headers. `Transfer-Encoding` stays, because hyper needs it to frame the body again.
 pub fn drop_hop_headers(headers: &mut HeaderMap) {
     let lists = headers.get_all(CONNECTION).iter().filter_map(|list| list.to_str().ok());
     let named: Vec<_> = lists.flat_map(|list| list.split(',')).map(|name| name.trim().to_owned()).collect();

@@ -1,4 +1,4 @@
-//! All that the decision needs to ask of the host.
+//! Name lookups and the host's own addresses, behind a trait so that the egress rules can be tested.
 
 use crate::shares::{Share, Shares};
 use std::io;
@@ -10,13 +10,13 @@ use tokio::sync::Semaphore;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(15);
 /// A lookup cannot be cancelled, and holds one of the 512 blocking threads that the whole gateway shares.
 static LOOKUPS: LazyLock<Shares> = LazyLock::new(|| Shares::new(64, 128));
-const LOOKUPS_EACH_JOB: usize = 8;
+const LOOKUPS_PER_JOB: usize = 8;
 
 #[async_trait::async_trait]
 pub trait Resolver: Send + Sync {
     async fn resolve(&self, name: &str) -> io::Result<Vec<IpAddr>>;
 
-    /// Those of the host's interfaces.
+    /// The addresses of the host's network interfaces.
     fn host_addresses(&self) -> io::Result<Vec<IpAddr>>;
 }
 
@@ -28,7 +28,7 @@ pub struct SystemResolver {
 
 impl SystemResolver {
     pub fn new(tenant: &str) -> Self {
-        Self { job_lookups: Arc::new(Semaphore::new(LOOKUPS_EACH_JOB)), tenant_lookups: LOOKUPS.of(tenant) }
+        Self { job_lookups: Arc::new(Semaphore::new(LOOKUPS_PER_JOB)), tenant_lookups: LOOKUPS.of(tenant) }
     }
 }
 
@@ -37,10 +37,11 @@ impl Resolver for SystemResolver {
     async fn resolve(&self, name: &str) -> io::Result<Vec<IpAddr>> {
         let name = name.to_owned();
         let lookup = async {
-            let turns =
-                (self.job_lookups.clone().acquire_owned().await, self.tenant_lookups.acquire(1).await);
+            let job_permit = self.job_lookups.clone().acquire_owned().await;
+            let tenant_permit = self.tenant_lookups.acquire(1).await;
             tokio::task::spawn_blocking(move || {
-                let _turns = turns;
+                // The thread holds the permits, since it runs on after a timeout.
+                let _permits = (job_permit, tenant_permit);
                 Ok((name, 0).to_socket_addrs()?.map(|found| found.ip()).collect())
             })
             .await?

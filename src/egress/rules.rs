@@ -8,13 +8,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 pub struct Rules {
-    /// What the job asked for.
+    /// The job's `network.allow`.
     pub allowed: Vec<Destination>,
     /// The operator's list. An entry with a literal address and a port opens that, even if it is not public.
     pub listed: Vec<Destination>,
     /// The daemon's listeners.
     pub own: Vec<SocketAddr>,
-    /// In both directions together.
+    /// The limit on traffic, in both directions together.
     pub max_bytes: u64,
     pub resolver: Arc<dyn Resolver>,
 }
@@ -60,10 +60,11 @@ impl fmt::Display for Refusal {
 impl std::error::Error for Refusal {}
 
 impl Rules {
-    /// The addresses that were checked, of which there is at least one. Connect to no other.
+    /// Resolves `host`, and returns those of its addresses that the job may reach: at least one. Connect only
+    /// to these, since a second lookup could give others (DNS rebinding).
     pub async fn admit(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, Refusal> {
         let asked = destination(host, port).ok_or(Refusal::BadHost)?;
-        // Before the lookup, which would itself carry the name out.
+        // Checked before the lookup, since a DNS query alone could carry data out in the name.
         if !self.allowed.iter().any(|allowed| allowed.covers(&asked)) {
             return Err(Refusal::NotAllowed);
         }
@@ -76,11 +77,13 @@ impl Rules {
             Host::Any | Host::Beneath(_) => return Err(Refusal::BadHost),
         };
         let local = self.resolver.host_addresses().map_err(|why| failed("list the host's addresses", why))?;
-        let (mut passed, mut refusal) = (Vec::new(), None);
+        let mut passed = Vec::new();
+        let mut refusal = None;
         for address in found.iter().map(|found| SocketAddr::new(found.to_canonical(), port)) {
             match self.check(address, &local) {
                 Ok(()) => passed.push(address),
-                // No change to the list would lift this one, so it is the one to name.
+                // Report this refusal in preference to others, since no change to the egress list would lift
+                // it.
                 Err(Refusal::OwnListener) => refusal = Some(Refusal::OwnListener),
                 Err(other) => refusal = refusal.or(Some(other)),
             }
@@ -102,10 +105,12 @@ impl Rules {
         }
         let literal = Destination { host: Host::Address(address.ip()), port: Some(address.port()) };
         // The host's public addresses lead to its services from behind its firewall.
-        match ranges::kind(ip).or(is_local.then_some("the host's own")) {
-            Some(kind) if !self.listed.contains(&literal) => Err(Refusal::NotPublic(kind)),
-            _ => Ok(()),
-        }
+        let kind = match ranges::kind(ip) {
+            Some(kind) => kind,
+            None if is_local => "the host's own",
+            None => return Ok(()),
+        };
+        if self.listed.contains(&literal) { Ok(()) } else { Err(Refusal::NotPublic(kind)) }
     }
 }
 
@@ -115,7 +120,10 @@ fn destination(host: &str, port: u16) -> Option<Destination> {
         Ok(address) => Host::Address(address.to_canonical()),
         Err(_) => url::Host::parse(host).ok()?.to_string().parse::<Destination>().ok()?.host,
     };
-    matches!(host, Host::Name(_) | Host::Address(_)).then_some(Destination { host, port: Some(port) })
+    match host {
+        Host::Name(_) | Host::Address(_) => Some(Destination { host, port: Some(port) }),
+        Host::Any | Host::Beneath(_) => None,
+    }
 }
 
 /// How a report names a destination: alike for all its spellings, and of bounded length.

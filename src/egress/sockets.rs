@@ -22,7 +22,7 @@ use tokio::time::timeout;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long one address of a name has to itself, before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);
-const MOST_ADDRESSES: usize = 4;
+const MAX_ADDRESSES: usize = 4;
 
 static SOCKETS: LazyLock<Shares> = LazyLock::new(|| {
     let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE).expect("the gateway read this limit as it started");
@@ -34,7 +34,7 @@ static SOCKETS: LazyLock<Shares> = LazyLock::new(|| {
     Shares::new(all / 2 - reserve_each, all - reserve).with_reserve(reserve_each, reserve)
 });
 
-/// A unit is one descriptor.
+/// The tenant's share of outbound sockets, in descriptors.
 pub fn share_of(tenant: &str) -> Share {
     SOCKETS.of(tenant)
 }
@@ -47,7 +47,7 @@ pub async fn connect(mut addresses: Vec<SocketAddr>, sockets: &Share) -> io::Res
     if let Some(other) = addresses.iter().position(|address| address.is_ipv4() != addresses[0].is_ipv4()) {
         addresses.swap(1, other);
     }
-    let mut waiting = addresses.into_iter().take(MOST_ADDRESSES);
+    let mut waiting = addresses.into_iter().take(MAX_ADDRESSES);
     let mut attempts = JoinSet::new();
     let mut failure = io::ErrorKind::AddrNotAvailable.into();
     loop {

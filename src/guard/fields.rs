@@ -2,10 +2,12 @@
 
 use serde_json::Value;
 
+/// The name of the rule that masks a value for its field's name.
+pub(super) const SECRET_FIELD: &str = "secret_field";
 const MASK: &str = "****";
-/// A shorter value keeps nothing, since four characters would be much of it.
-const LONG_CHARS: usize = 12;
-/// A name's last word, or the end of it.
+/// A shorter secret is masked whole, since its last four characters would give away too much of it.
+const MIN_CHARS_TO_SHOW_END: usize = 12;
+/// A field is a secret if the last word of its name ends in one of these.
 const SECRET_ENDINGS: [&str; 14] = [
     "password",
     "passwd",
@@ -23,7 +25,7 @@ const SECRET_ENDINGS: [&str; 14] = [
     "privatekey",
 ];
 const SECRET_PLURALS: [&str; 4] = ["passwords", "secrets", "tokens", "cookies"];
-/// Words that make the `key` or `token` after them no secret.
+/// After one of these words, `key` or `token` does not mean a secret.
 const HARMLESS: [&str; 16] = [
     "public",
     "primary",
@@ -46,18 +48,20 @@ const HARMLESS: [&str; 16] = [
 /// The mask, with the last four characters of a long value.
 pub fn masked(secret: &str) -> String {
     let count = secret.chars().count();
-    let kept = secret.chars().skip(if count >= LONG_CHARS { count - 4 } else { count });
+    let kept = secret.chars().skip(if count >= MIN_CHARS_TO_SHOW_END { count - 4 } else { count });
     MASK.chars().chain(kept).collect()
 }
 
-/// Splits `clientSecret`, `X-API-Key` and `db_password2` alike.
+/// Splits a name such as `clientSecret`, `X-API-Key` or `db_password2` into lower-case words.
 fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
-    for (before, letter) in [' '].into_iter().chain(name.chars()).zip(name.chars()) {
-        if before.is_lowercase() && letter.is_uppercase() {
+    let mut previous = ' ';
+    for letter in name.chars() {
+        if previous.is_lowercase() && letter.is_uppercase() {
             spaced.push(' ');
         }
         spaced.extend(letter.to_lowercase());
+        previous = letter;
     }
     spaced
         .split(|letter: char| !letter.is_alphabetic())
@@ -101,7 +105,8 @@ pub fn mask_fields(value: &mut Value) -> Vec<String> {
     found
 }
 
-pub(super) fn pointer_step(name: &str) -> String {
+/// One segment of a JSON Pointer (RFC 6901), with its leading slash.
+pub(super) fn pointer_segment(name: &str) -> String {
     format!("/{}", name.replace('~', "~0").replace('/', "~1"))
 }
 
@@ -118,7 +123,7 @@ fn walk(value: &mut Value, pointer: &mut String, found: &mut Vec<String>) {
     };
     for (name, child) in children {
         let length = pointer.len();
-        pointer.push_str(&pointer_step(&name));
+        pointer.push_str(&pointer_segment(&name));
         if is_secret(&name, child) {
             each_scalar(child, &mut |scalar| {
                 *scalar = masked(&scalar.as_str().map_or_else(|| scalar.to_string(), String::from)).into()
@@ -135,8 +140,16 @@ fn walk(value: &mut Value, pointer: &mut String, found: &mut Vec<String>) {
 /// Visits every string and number.
 pub fn each_scalar(value: &mut Value, visit: &mut impl FnMut(&mut Value)) {
     match value {
-        Value::Object(members) => members.values_mut().for_each(|member| each_scalar(member, visit)),
-        Value::Array(items) => items.iter_mut().for_each(|item| each_scalar(item, visit)),
+        Value::Object(members) => {
+            for member in members.values_mut() {
+                each_scalar(member, visit);
+            }
+        }
+        Value::Array(items) => {
+            for item in items {
+                each_scalar(item, visit);
+            }
+        }
         Value::String(_) | Value::Number(_) => visit(value),
         Value::Null | Value::Bool(_) => {}
     }

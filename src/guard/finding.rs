@@ -7,7 +7,7 @@ use serde::Serialize;
 use std::sync::Arc;
 
 /// The most that a reply lists. All are counted, and all are masked.
-pub const MOST_FINDINGS: usize = 100;
+pub const MAX_FINDINGS: usize = 100;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 pub struct Finding {
@@ -33,6 +33,7 @@ impl Finding {
     }
 }
 
+/// A match of one rule. It becomes a [`Finding`] if it is among those that the reply lists.
 #[derive(Clone)]
 pub struct Hit {
     pub rule: Arc<str>,
@@ -41,9 +42,9 @@ pub struct Hit {
     pub span: Span,
 }
 
-/// Puts hits in order, and counts a passage once: a hit joins an overlapping one of the same rule, and gives
-/// way to one of higher risk.
-pub fn distinct(mut hits: Vec<Hit>) -> Vec<Hit> {
+/// Sorts hits by position, and makes each passage count once: overlapping hits of one rule are merged, and a
+/// hit that overlaps one of higher risk is dropped.
+pub fn merge_overlapping(mut hits: Vec<Hit>) -> Vec<Hit> {
     hits.sort_by_key(|hit| (hit.span.start, std::cmp::Reverse((hit.risk, hit.span.end))));
     let mut kept: Vec<Hit> = Vec::new();
     for hit in hits {
@@ -60,20 +61,25 @@ pub fn distinct(mut hits: Vec<Hit>) -> Vec<Hit> {
     kept
 }
 
-/// The riskiest of hits that are in order.
-pub fn listed(text: &str, hits: &[Hit]) -> Vec<Finding> {
+/// Picks the [`MAX_FINDINGS`] riskiest hits, and converts their byte offsets to character offsets. `hits` must be
+/// sorted by position.
+pub fn to_findings(text: &str, hits: &[Hit]) -> Vec<Finding> {
     let of_risk = |risk| hits.iter().filter(move |hit| hit.risk == risk);
     let mut chosen: Vec<_> =
-        [Risk::High, Risk::Medium, Risk::Low].into_iter().flat_map(of_risk).take(MOST_FINDINGS).collect();
+        [Risk::High, Risk::Medium, Risk::Low].into_iter().flat_map(of_risk).take(MAX_FINDINGS).collect();
     chosen.sort_by_key(|hit| hit.span.start);
-    let (mut byte, mut start) = (0, 0);
-    let place = |Hit { rule, risk, span }: &Hit| {
-        start += text[std::mem::replace(&mut byte, span.start)..span.start].chars().count();
-        Finding {
-            start: Some(start),
-            end: Some(start + text[span.clone()].chars().count()),
+
+    let mut findings = Vec::new();
+    let mut byte_offset = 0;
+    let mut char_offset = 0;
+    for Hit { rule, risk, span } in chosen {
+        char_offset += text[byte_offset..span.start].chars().count();
+        byte_offset = span.start;
+        findings.push(Finding {
+            start: Some(char_offset),
+            end: Some(char_offset + text[span.clone()].chars().count()),
             ..Finding::new(&**rule, *risk)
-        }
-    };
-    chosen.into_iter().map(place).collect()
+        });
+    }
+    findings
 }

@@ -6,20 +6,23 @@ use unicode_normalization::char::{decompose_compatible, is_combining_mark};
 
 pub type Span = Range<usize>;
 
-/// Two Arabic ligatures stand for whole phrases, and would make a text eleven times as long.
+/// A character that decomposes into more characters than this is left as it is. Two Arabic ligatures stand
+/// for whole phrases, and could otherwise make a text eleven times as long.
 const LONGEST_EXPANSION: usize = 6;
 
-/// What each character up to the kana becomes in lower case, where that is one character.
+/// A cache of [`Fold::Lower`] for the characters below U+3100. It is `None` where the result is not exactly
+/// one character.
 static LOWERED: LazyLock<Vec<Option<char>>> = LazyLock::new(|| {
     let single = |letter: char| {
         let mut all = Vec::new();
-        Fold::Lower.look_up(letter, &mut |part| all.push(part));
-        all.pop().filter(|_| all.is_empty())
+        Fold::Lower.decompose(letter, &mut |part| all.push(part));
+        if let [only] = all[..] { Some(only) } else { None }
     };
     ('\0'..'\u{3100}').map(single).collect()
 });
 
-/// Each drops accents and invisible characters, and makes alike whatever NFKC does.
+/// A way to normalise text. All of them drop accents and invisible characters, and equate the characters that
+/// Unicode's NFKC does.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fold {
     KeepCase,
@@ -28,7 +31,8 @@ pub enum Fold {
     Letters,
 }
 
-/// Shapes emoji and some scripts, so honest text needs it.
+/// Whether this is a joiner, direction mark or variation selector. Emoji and some scripts need these
+/// invisible characters.
 pub fn is_shaping(letter: char) -> bool {
     matches!(letter, '\u{200C}'..='\u{200F}' | '\u{FE0E}' | '\u{FE0F}')
 }
@@ -46,7 +50,8 @@ pub fn is_invisible(letter: char) -> bool {
 impl Fold {
     pub fn text(self, text: &str) -> String {
         let mut folded = String::with_capacity(text.len());
-        // Printable ASCII, and Chinese from U+5000, are copied in runs. A byte from 0x80 to 0xBF starts nothing.
+        // For speed, printable ASCII and the Chinese characters from U+5000 (lead bytes 0xE5 to 0xE9) are
+        // copied in runs. 0x80 to 0xBF are continuation bytes, so a run always ends on a character boundary.
         let is_copied = |byte: &u8| {
             self != Self::Letters && matches!(byte, b' '..=b'~' | b'\n' | 0x80..=0xBF | 0xE5..=0xE9)
         };
@@ -55,7 +60,9 @@ impl Fold {
             let (run, after) = rest.split_at(rest.bytes().take_while(is_copied).count());
             let mut letters = after.chars();
             folded.push_str(run);
-            letters.next().into_iter().for_each(|letter| self.letter(letter, &mut |part| folded.push(part)));
+            if let Some(letter) = letters.next() {
+                self.letter(letter, &mut |part| folded.push(part));
+            }
             rest = letters.as_str();
         }
         if self == Self::Lower {
@@ -69,7 +76,7 @@ impl Fold {
         match (letter, self) {
             (' '..='~', Self::Lower) => emit(letter.to_ascii_lowercase()),
             (' '..='~', Self::KeepCase) | ('\u{4E00}'..='\u{9FFF}', _) => emit(letter),
-            (_, Self::KeepCase) => self.look_up(letter, emit),
+            (_, Self::KeepCase) => self.decompose(letter, emit),
             _ => {
                 let mut emit = |part: char| {
                     if self == Self::Lower || part.is_alphanumeric() {
@@ -78,13 +85,13 @@ impl Fold {
                 };
                 match LOWERED.get(letter as usize) {
                     Some(Some(lowered)) => emit(*lowered),
-                    _ => self.look_up(letter, &mut emit),
+                    _ => self.decompose(letter, &mut emit),
                 }
             }
         }
     }
 
-    fn look_up(self, letter: char, emit: &mut impl FnMut(char)) {
+    fn decompose(self, letter: char, emit: &mut impl FnMut(char)) {
         match letter {
             '\u{B}' | '\u{C}' | '\u{85}' | '\u{2028}' | '\u{2029}' => return emit('\n'),
             '‘' | '’' | 'ʼ' => return emit('\''),
@@ -92,7 +99,8 @@ impl Fold {
             _ if is_invisible(letter) => return,
             _ => {}
         }
-        let (mut parts, mut count) = ([letter; LONGEST_EXPANSION], 0);
+        let mut parts = [letter; LONGEST_EXPANSION];
+        let mut count = 0;
         decompose_compatible(letter, |part| {
             parts[count % LONGEST_EXPANSION] = part;
             count += 1;
@@ -117,7 +125,10 @@ impl Fold {
         let mut edges: Vec<_> =
             spans.flat_map(|Span { start, end }| [(*start, false, start), (*end - 1, true, end)]).collect();
         edges.sort_unstable_by_key(|(byte, ..)| *byte);
-        let (mut letters, mut folded, mut current) = (original.char_indices(), 0, 0..0);
+        let mut letters = original.char_indices();
+        // How many folded bytes the characters read so far make, and the last of those characters' span.
+        let mut folded = 0;
+        let mut current = 0..0;
         for (byte, is_end, edge) in edges {
             while folded <= byte {
                 let Some((at, letter)) = letters.next() else { break };
@@ -131,7 +142,8 @@ impl Fold {
 
 /// `text` with each span replaced. The spans are in order of their starts; an overlap joins the earlier one.
 pub fn replace(text: &str, spans: impl IntoIterator<Item = (Span, String)>) -> String {
-    let (mut result, mut done) = (String::with_capacity(text.len()), 0);
+    let mut result = String::with_capacity(text.len());
+    let mut done = 0;
     for (span, replacement) in spans {
         if span.start >= done {
             result.extend([&text[done..span.start], &replacement]);

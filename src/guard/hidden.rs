@@ -23,7 +23,16 @@ pub struct Hidden {
 
 impl Hidden {
     pub fn of(original: &str) -> Self {
-        let (mut hidden, bytes, mut start) = (Self::default(), original.as_bytes(), 0);
+        let mut hidden = Self::default();
+        hidden.add_base64(original);
+        hidden.add_tag_characters(original);
+        hidden
+    }
+
+    /// Decodes each long run of base64 that gives valid UTF-8.
+    fn add_base64(&mut self, original: &str) {
+        let bytes = original.as_bytes();
+        let mut start = 0;
         let is_digit = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/');
         while let Some(window) = bytes.get(start..start + SHORTEST_BASE64) {
             // Looking from the window's end skips most of ordinary text.
@@ -35,22 +44,26 @@ impl Hidden {
             if let Some(text) =
                 LENIENT.decode(&bytes[start..end]).ok().and_then(|bytes| String::from_utf8(bytes).ok())
             {
-                hidden.add(&text, start..end);
+                self.add(&text, start..end);
             }
             start = end;
         }
-        // Each tag starts with this byte, and almost nothing else does.
-        if bytes.contains(&0xF3) {
-            let mut tags = original.char_indices().filter(|(_, letter)| TAGS.contains(letter)).peekable();
-            while let Some(&(start, _)) = tags.peek() {
-                let mut text = String::new();
-                while let Some((_, tag)) = tags.next_if(|(at, _)| *at == start + 4 * text.len()) {
-                    text.push(char::from(tag as u8));
-                }
-                hidden.add(&text, start..start + 4 * text.len());
-            }
+    }
+
+    /// Decodes each run of Unicode tag characters, which mirror ASCII and take four bytes each in UTF-8.
+    fn add_tag_characters(&mut self, original: &str) {
+        // Each tag character starts with this byte, and almost nothing else does.
+        if !original.as_bytes().contains(&0xF3) {
+            return;
         }
-        hidden
+        let mut tags = original.char_indices().filter(|(_, letter)| TAGS.contains(letter)).peekable();
+        while let Some(&(start, _)) = tags.peek() {
+            let mut text = String::new();
+            while let Some((_, tag)) = tags.next_if(|(at, _)| *at == start + 4 * text.len()) {
+                text.push(char::from(tag as u8));
+            }
+            self.add(&text, start..start + 4 * text.len());
+        }
     }
 
     fn add(&mut self, text: &str, span: Span) {

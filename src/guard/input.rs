@@ -1,6 +1,6 @@
 //! Scores text for prompt injection, and cleans it.
 
-use super::finding::{Finding, Hit, distinct, listed};
+use super::finding::{Finding, Hit, merge_overlapping, to_findings};
 use super::fold::{Fold, Span, is_invisible, is_shaping, replace};
 use super::hidden::Hidden;
 use super::{Guard, Risk};
@@ -9,7 +9,7 @@ use serde::Serialize;
 
 const HIGH_POINTS: u64 = 10;
 const MEDIUM_POINTS: u64 = 3;
-const CUT_NOTICE: &str = " [truncated]";
+const TRUNCATION_NOTICE: &str = " [truncated]";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -36,8 +36,8 @@ pub struct Sanitized {
     pub truncated: bool,
 }
 
-/// The characters that a reader would see, or that shape those.
-pub(super) fn shown(text: &str) -> impl Iterator<Item = char> {
+/// The characters that a reader would see, and the joiners and direction marks that affect how those look.
+pub(super) fn visible_chars(text: &str) -> impl Iterator<Item = char> {
     let spaced =
         text.chars().map(|letter| if matches!(letter, '\u{B}' | '\u{C}' | '\u{85}') { '\n' } else { letter });
     spaced.filter(|letter| !is_invisible(*letter) || is_shaping(*letter))
@@ -57,25 +57,36 @@ impl Guard {
             MEDIUM_POINTS.. => (Risk::Medium, Verdict::Review),
             _ => (Risk::Low, Verdict::Allow),
         };
-        Score { risk_score, risk_level, action, findings: listed(text, &hits), findings_total: hits.len() }
+        Score {
+            risk_score,
+            risk_level,
+            action,
+            findings: to_findings(text, &hits),
+            findings_total: hits.len(),
+        }
     }
 
+    /// Every match of an injection rule, in the text itself and in what is hidden in it.
     pub(super) fn injections(&self, text: &str) -> Vec<Hit> {
-        let (mut found, hidden) = (self.matches(text), Hidden::of(text));
-        found.extend(
-            self.matches(&hidden.text).into_iter().map(|(rule, span)| (rule, hidden.source(span.start))),
-        );
+        let mut found = self.matches(text);
+        let hidden = Hidden::of(text);
+        for (rule, span) in self.matches(&hidden.text) {
+            found.push((rule, hidden.source(span.start)));
+        }
         let rules = &self.rules().injection;
-        distinct(
-            found
-                .into_iter()
-                .map(|(rule, span)| Hit { rule: rules[rule].name.clone(), risk: rules[rule].risk, span })
-                .collect(),
-        )
+        let to_hit = |(rule, span): (usize, Span)| Hit {
+            rule: rules[rule].name.clone(),
+            risk: rules[rule].risk,
+            span,
+        };
+        merge_overlapping(found.into_iter().map(to_hit).collect())
     }
 
+    /// Each match as its rule's index and its span in `text`.
     fn matches(&self, text: &str) -> Vec<(usize, Span)> {
-        let (rules, folded, mut found) = (self.rules(), Fold::Lower.text(text), Vec::new());
+        let rules = self.rules();
+        let folded = Fold::Lower.text(text);
+        let mut found = Vec::new();
         rules.phrases.find(&folded, &mut |rule, span| found.push((rule, span)));
         for (index, rule) in rules.injection.iter().enumerate() {
             let spans = rule.regex.iter().flat_map(|regex| regex.find_iter(&folded));
@@ -85,11 +96,12 @@ impl Guard {
         found
     }
 
-    /// At most `most` characters, the notice of a cut included.
-    pub fn sanitize(&self, text: &str, most: usize) -> Sanitized {
-        let mut letters = shown(text);
+    /// Removes invisible characters and chat-template markers, and cuts the text to `max_chars` characters,
+    /// the notice of truncation included.
+    pub fn sanitize(&self, text: &str, max_chars: usize) -> Sanitized {
+        let mut letters = visible_chars(text);
         let mut sanitized: String =
-            letters.by_ref().take(most.saturating_mul(4).saturating_add(1000)).collect();
+            letters.by_ref().take(max_chars.saturating_mul(4).saturating_add(1000)).collect();
         // Dropping a marker can join the halves of another, so the last pass leaves something between them.
         for filler in ["", "", "", "\u{FFFD}"] {
             let mut markers = self.matches(&sanitized);
@@ -100,10 +112,10 @@ impl Guard {
             markers.sort_by_key(|(_, span)| span.start);
             sanitized = replace(&sanitized, markers.into_iter().map(|(_, span)| (span, filler.to_owned())));
         }
-        let truncated = letters.next().is_some() || sanitized.chars().nth(most).is_some();
+        let truncated = letters.next().is_some() || sanitized.chars().nth(max_chars).is_some();
         if truncated {
-            let notice = if most > CUT_NOTICE.len() { CUT_NOTICE } else { "" };
-            sanitized = sanitized.chars().take(most - notice.len()).chain(notice.chars()).collect();
+            let notice = if max_chars > TRUNCATION_NOTICE.len() { TRUNCATION_NOTICE } else { "" };
+            sanitized = sanitized.chars().take(max_chars - notice.len()).chain(notice.chars()).collect();
         }
         Sanitized { sanitized, truncated }
     }

@@ -3,10 +3,11 @@
 use super::fold::{Fold, Span};
 use super::words::Map;
 
-/// In bytes of letters: about eight English words, or twelve Chinese characters.
-const PASSAGE: usize = 36;
+/// How long a passage must be to count as a leak, after folding: about eight English words, or twelve Chinese
+/// characters.
+const PASSAGE_BYTES: usize = 36;
 /// A shorter prompt would be found by chance.
-const SHORTEST: usize = 12;
+const MIN_PROMPT_BYTES: usize = 12;
 
 pub struct Passages<'a> {
     known: Map<&'a [u8], ()>,
@@ -16,7 +17,7 @@ pub struct Passages<'a> {
 impl<'a> Passages<'a> {
     /// `letters` is the prompt after [`Fold::Letters`].
     pub fn of(letters: &'a str) -> Self {
-        let width = letters.len().clamp(SHORTEST, PASSAGE);
+        let width = letters.len().clamp(MIN_PROMPT_BYTES, PASSAGE_BYTES);
         Self { known: letters.as_bytes().windows(width).map(|passage| (passage, ())).collect(), width }
     }
 
@@ -26,12 +27,10 @@ impl<'a> Passages<'a> {
             return spans;
         }
         let letters = Fold::Letters.text(text);
-        for (start, _) in letters
-            .as_bytes()
-            .windows(self.width)
-            .enumerate()
-            .filter(|(_, passage)| self.known.contains_key(passage))
-        {
+        for (start, passage) in letters.as_bytes().windows(self.width).enumerate() {
+            if !self.known.contains_key(passage) {
+                continue;
+            }
             match spans.last_mut() {
                 Some(last) if start <= last.end => last.end = start + self.width,
                 _ => spans.push(start..start + self.width),

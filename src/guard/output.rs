@@ -1,13 +1,12 @@
 //! Masks secrets and leaks of the system prompt, in text and in JSON.
 
-use super::fields::{mask_fields, masked, pointer_step};
-use super::finding::{Finding, Hit, MOST_FINDINGS, distinct, listed};
+use super::fields::{SECRET_FIELD, mask_fields, masked, pointer_segment};
+use super::finding::{Finding, Hit, MAX_FINDINGS, merge_overlapping, to_findings};
 use super::fold::{Fold, replace};
 use super::leak::Passages;
 use super::{Guard, Risk};
 use serde_json::Value;
 
-pub(super) const SECRET_FIELD: &str = "secret_field";
 const LEAK: &str = "system_prompt_leak";
 
 /// What was masked.
@@ -21,15 +20,17 @@ pub struct Masking {
 impl Masking {
     fn add(&mut self, count: usize, findings: impl IntoIterator<Item = Finding>) {
         self.total += count;
-        self.findings.extend(findings.into_iter().take(MOST_FINDINGS - self.findings.len()));
+        self.findings.extend(findings.into_iter().take(MAX_FINDINGS - self.findings.len()));
     }
 }
 
 impl Guard {
-    /// `value` is a text, or JSON of any shape.
+    /// Masks secrets, and passages of `system_prompt`, in a string or in JSON of any shape.
     pub fn mask(&self, value: &mut Value, system_prompt: &str) -> Masking {
-        let (letters, mut masking) = (Fold::Letters.text(system_prompt), Masking::default());
-        let (passages, fields) = (Passages::of(&letters), mask_fields(value));
+        let prompt_letters = Fold::Letters.text(system_prompt);
+        let passages = Passages::of(&prompt_letters);
+        let mut masking = Masking::default();
+        let fields = mask_fields(value);
         masking.add(
             fields.len(),
             fields
@@ -53,11 +54,11 @@ impl Guard {
                 }
             };
             let changed = replace(text, hits.iter().map(|hit| (hit.span.clone(), mask(hit))));
-            let (hits, path) =
-                (distinct(hits), (!pointer.is_empty()).then(|| pointer.chars().take(256).collect()));
+            let hits = merge_overlapping(hits);
+            let path = if pointer.is_empty() { None } else { Some(pointer.chars().take(256).collect()) };
             masking.add(
                 hits.len(),
-                listed(text, &hits).into_iter().map(|finding| Finding { path: path.clone(), ..finding }),
+                to_findings(text, &hits).into_iter().map(|finding| Finding { path: path.clone(), ..finding }),
             );
             Some(changed)
         });
@@ -71,17 +72,20 @@ impl Guard {
         masking
     }
 
-    /// For a tool's result: masks it, and defuses each text in it.
+    /// Masks the secrets in a tool's result, and removes high-risk prompt injections from each of its
+    /// strings.
     pub fn screen(&self, value: &mut Value) {
         // Dropping an invisible character cannot complete a secret, since masking looks through them.
         self.mask(value, "");
         rewrite(value, &mut String::new(), &mut |text, _| {
-            Some(self.defuse(text)).filter(|defused| defused != text)
+            let cleaned = self.defuse(text);
+            if cleaned == text { None } else { Some(cleaned) }
         });
     }
 }
 
-/// Offers `change` each string, number and name, with a pointer to it or, for a name, to its object.
+/// Calls `change` with each string, number and member name, and replaces those for which it returns a text.
+/// Its second argument is the JSON Pointer of the value or, for a name, of its object.
 fn rewrite(value: &mut Value, pointer: &mut String, change: &mut impl FnMut(&str, &str) -> Option<String>) {
     let length = pointer.len();
     let changed = match value {
@@ -102,7 +106,7 @@ fn rewrite(value: &mut Value, pointer: &mut String, change: &mut impl FnMut(&str
                 while members.contains_key(&name) {
                     name = format!("{name}#{index}");
                 }
-                pointer.push_str(&pointer_step(&name));
+                pointer.push_str(&pointer_segment(&name));
                 rewrite(&mut member, pointer, change);
                 pointer.truncate(length);
                 members.insert(name, member);

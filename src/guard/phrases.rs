@@ -1,41 +1,51 @@
-//! Patterns over words. A match looks at most [`REACH`] words ahead, so time is linear in the text.
+//! Patterns over words. A match looks at most [`MAX_MATCH_WORDS`] words ahead, so time is linear in the text.
 //!
 //! A regular expression with gaps between lists of words has too many states to run fast.
 
 use super::fold::Span;
-use super::words::{Id, Map, Pause, UNKNOWN, Vocabulary, Word};
+use super::words::{Id, Map, Separator, UNKNOWN, Vocabulary, Word};
 use crate::document::closest;
 use std::collections::BTreeMap;
 
-const REACH: usize = 63;
+const MAX_MATCH_WORDS: usize = 63;
 const MAX_GAP: usize = 20;
 /// The most words that `<` looks back over.
-const BEHIND: usize = 5;
+const MAX_LOOKBEHIND: usize = 5;
 /// Words held at a time.
-const BATCH: usize = 2048;
+const BATCH_WORDS: usize = 2048;
 
-/// Bit n is set where a match may have come to n words past its start.
-type Places = u64;
+/// A set of positions in the text: bit n is set if the pattern so far can match the n words from its start.
+/// Tracking all of them at once avoids backtracking.
+type Positions = u64;
 pub type Lists = BTreeMap<String, Vec<String>>;
 
+/// Alternatives of one or more words each, written `a|two_words|@list`.
 #[derive(Default)]
 struct Choice {
     /// The remaining words of each alternative, by its first.
     by_first: Map<Id, Vec<Vec<Id>>>,
-    /// Whether the edge of a clause will do.
+    /// Whether `.` is an alternative, which matches the start or end of a clause.
     edge: bool,
 }
 
-enum Step {
+/// One space-separated part of a pattern.
+enum Element {
+    /// `a`
     One(Choice),
+    /// `a?`
     Optional(Choice),
+    /// `a*`
     Any(Choice),
+    /// `~3`: up to this many words of any kind.
     Gap(usize),
+    /// The look-behind `<a`, or with `false` the negative `!<a`.
     Behind(Choice, bool),
+    /// The look-ahead `>a`, or with `false` the negative `!>a`.
     Ahead(Choice, bool),
 }
 
-impl Step {
+impl Element {
+    /// False if the element needs a word that the text lacks. `present` is indexed by [`Id`].
     fn is_possible(&self, present: &[bool]) -> bool {
         let Self::One(choice) = self else { return true };
         let is_present = |id: &Id| present[*id as usize];
@@ -49,50 +59,55 @@ impl Step {
 #[derive(Default)]
 pub struct Phrases {
     pub vocabulary: Vocabulary,
-    /// Each with its rule.
-    patterns: Vec<(usize, Vec<Step>)>,
+    /// Each pattern, with the index of its rule.
+    patterns: Vec<(usize, Vec<Element>)>,
+    /// The indexes of the patterns that can start with each word.
     by_first: Map<Id, Vec<usize>>,
 }
 
 impl Phrases {
     pub fn add(&mut self, rule: usize, pattern: &str, lists: &Lists) -> Result<(), String> {
-        let steps =
-            pattern.split_whitespace().map(|part| self.step(part, lists)).collect::<Result<Vec<_>, _>>()?;
-        let Some(Step::One(first)) = steps.iter().find(|step| !matches!(step, Step::Behind(..))) else {
+        let elements = pattern
+            .split_whitespace()
+            .map(|part| self.parse_element(part, lists))
+            .collect::<Result<Vec<_>, _>>()?;
+        let Some(Element::One(first)) =
+            elements.iter().find(|element| !matches!(element, Element::Behind(..)))
+        else {
             return Err("a phrase must start with a word that is not optional".into());
         };
         for id in first.by_first.keys() {
             self.by_first.entry(*id).or_default().push(self.patterns.len());
         }
-        self.patterns.push((rule, steps));
+        self.patterns.push((rule, elements));
         Ok(())
     }
 
-    fn step(&mut self, part: &str, lists: &Lists) -> Result<Step, String> {
+    fn parse_element(&mut self, part: &str, lists: &Lists) -> Result<Element, String> {
         if let Some(count) = part.strip_prefix('~') {
-            let count = count.parse().ok().filter(|count| (1..=MAX_GAP).contains(count));
-            return count.map(Step::Gap).ok_or_else(|| format!("`{part}` is no gap; give ~1 to ~{MAX_GAP}"));
+            return match count.parse() {
+                Ok(count @ 1..=MAX_GAP) => Ok(Element::Gap(count)),
+                _ => Err(format!("`{part}` is no gap; give ~1 to ~{MAX_GAP}")),
+            };
         }
-        let (look, wanted) = part.strip_prefix('!').map_or((part, true), |rest| (rest, false));
-        let mut choice = |text| self.choice(text, lists);
-        Ok(
-            match (
-                look.strip_prefix('<'),
-                look.strip_prefix('>'),
-                part.strip_suffix('?'),
-                part.strip_suffix('*'),
-            ) {
-                (Some(text), ..) => Step::Behind(choice(text)?, wanted),
-                (_, Some(text), ..) => Step::Ahead(choice(text)?, wanted),
-                _ if !wanted => return Err(format!("`{part}`: `!` goes only before `<` or `>`")),
-                (.., Some(text), _) => Step::Optional(choice(text)?),
-                (.., Some(text)) => Step::Any(choice(text)?),
-                _ => Step::One(choice(part)?),
-            },
-        )
+        let is_negated = part.starts_with('!');
+        let lookaround = part.strip_prefix('!').unwrap_or(part);
+        if let Some(text) = lookaround.strip_prefix('<') {
+            Ok(Element::Behind(self.parse_choice(text, lists)?, !is_negated))
+        } else if let Some(text) = lookaround.strip_prefix('>') {
+            Ok(Element::Ahead(self.parse_choice(text, lists)?, !is_negated))
+        } else if is_negated {
+            Err(format!("`{part}`: `!` goes only before `<` or `>`"))
+        } else if let Some(text) = part.strip_suffix('?') {
+            Ok(Element::Optional(self.parse_choice(text, lists)?))
+        } else if let Some(text) = part.strip_suffix('*') {
+            Ok(Element::Any(self.parse_choice(text, lists)?))
+        } else {
+            Ok(Element::One(self.parse_choice(part, lists)?))
+        }
     }
 
-    fn choice(&mut self, text: &str, lists: &Lists) -> Result<Choice, String> {
+    fn parse_choice(&mut self, text: &str, lists: &Lists) -> Result<Choice, String> {
         let mut alternatives = Vec::new();
         for alternative in text.split('|') {
             let Some(name) = alternative.strip_prefix('@') else {
@@ -100,15 +115,16 @@ impl Phrases {
                 continue;
             };
             let list = lists.get(&name.to_lowercase()).ok_or_else(|| {
-                let hint = closest(name, lists.keys().map(String::as_str))
-                    .map(|likely| format!("; did you mean @{likely}?"));
-                format!("[words] has no list named {name:?}{}", hint.unwrap_or_default())
+                match closest(name, lists.keys().map(String::as_str)) {
+                    Some(likely) => format!("[words] has no list named {name:?}; did you mean @{likely}?"),
+                    None => format!("[words] has no list named {name:?}"),
+                }
             })?;
             alternatives.extend(list.iter().flat_map(|entry| entry.split('|')));
         }
         let mut choice = Choice::default();
         for alternative in alternatives {
-            match self.vocabulary.learn(alternative).split_first() {
+            match self.vocabulary.intern(alternative).split_first() {
                 Some((first, rest)) => choice.by_first.entry(*first).or_default().push(rest.to_vec()),
                 None if alternative == "." => choice.edge = true,
                 None => {
@@ -121,103 +137,128 @@ impl Phrases {
         Ok(choice)
     }
 
-    /// Gives the rule and the span of each match.
+    /// Calls `found` with the rule's index and the span of each match.
     pub fn find(&self, folded: &str, found: &mut impl FnMut(usize, Span)) {
-        let mut search = |words: &[Word], starts: Span| {
-            let mut present = vec![false; self.vocabulary.size()];
-            words.iter().for_each(|word| present[word.id as usize] = true);
-            // Most patterns need a word that the batch lacks, and are not tried in it at all.
-            let mut possible = vec![None; self.patterns.len()];
-            let mut candidates: Map<Id, Vec<usize>> = Map::default();
-            for start in starts.filter(|start| words[*start].id != UNKNOWN) {
-                let id = words[start].id;
-                let is_possible = |index: &usize| {
-                    *possible[*index].get_or_insert_with(|| {
-                        self.patterns[*index].1.iter().all(|step| step.is_possible(&present))
-                    })
-                };
-                for index in candidates.entry(id).or_insert_with(|| {
-                    self.by_first.get(&id).into_iter().flatten().copied().filter(is_possible).collect()
-                }) {
-                    let (rule, steps) = &self.patterns[*index];
-                    if let Some(count) = (Attempt { words, start }).length(steps) {
-                        found(*rule, words[start].span.start..words[start + count - 1].span.end);
-                    }
-                }
-            }
-        };
-        let (mut words, mut first) = (Vec::new(), 0);
+        // The text is searched in batches, to bound memory. They overlap, so that a match near the edge of one
+        // still sees the words before and after it.
+        let mut words = Vec::new();
+        let mut first_start = 0;
         self.vocabulary.read(folded, &mut |word| {
             words.push(word);
-            if words.len() == BATCH {
-                let end = BATCH - 2 * REACH;
-                search(&words, first..end);
-                words.drain(..end - BEHIND);
-                first = BEHIND;
+            if words.len() == BATCH_WORDS {
+                let end = BATCH_WORDS - 2 * MAX_MATCH_WORDS;
+                self.search_batch(&words, first_start..end, found);
+                words.drain(..end - MAX_LOOKBEHIND);
+                first_start = MAX_LOOKBEHIND;
             }
         });
-        search(&words, first..words.len());
+        self.search_batch(&words, first_start..words.len(), found);
+    }
+
+    /// Finds the matches that begin at one of the words in `starts`.
+    fn search_batch(&self, words: &[Word], starts: Span, found: &mut impl FnMut(usize, Span)) {
+        let mut present = vec![false; self.vocabulary.size()];
+        for word in words {
+            present[word.id as usize] = true;
+        }
+        // Most patterns need a word that the batch lacks, and are not tried in it at all.
+        let mut possible = vec![None; self.patterns.len()];
+        let mut is_possible = |index: &usize| {
+            let (_, elements) = &self.patterns[*index];
+            *possible[*index]
+                .get_or_insert_with(|| elements.iter().all(|element| element.is_possible(&present)))
+        };
+        let mut candidates_by_word: Map<Id, Vec<usize>> = Map::default();
+        for start in starts {
+            let id = words[start].id;
+            if id == UNKNOWN {
+                continue;
+            }
+            let candidates = candidates_by_word.entry(id).or_insert_with(|| {
+                self.by_first.get(&id).into_iter().flatten().copied().filter(&mut is_possible).collect()
+            });
+            for index in candidates {
+                let (rule, elements) = &self.patterns[*index];
+                if let Some(count) = (Attempt { words, start }).length(elements) {
+                    found(*rule, words[start].span.start..words[start + count - 1].span.end);
+                }
+            }
+        }
     }
 }
 
+/// An attempt to match one pattern at the word `start`.
 struct Attempt<'a> {
     words: &'a [Word],
     start: usize,
 }
 
-fn each(mut places: Places, next: impl Fn(usize) -> Places) -> Places {
+/// The union of `next(n)` for every position n in the set.
+fn union_over(mut positions: Positions, next: impl Fn(usize) -> Positions) -> Positions {
     let mut all = 0;
-    while places != 0 {
-        all |= next(places.trailing_zeros() as usize);
-        places &= places - 1;
+    while positions != 0 {
+        all |= next(positions.trailing_zeros() as usize);
+        positions &= positions - 1;
     }
     all
 }
 
 impl Attempt<'_> {
-    /// The words in the longest match.
-    fn length(&self, steps: &[Step]) -> Option<usize> {
-        let mut places: Places = 1;
-        for step in steps {
-            let past = |choice, places| {
-                each(places, |at| {
-                    if at == 0 || self.goes_on(at) { self.lengths(choice, self.start + at) << at } else { 0 }
+    /// How many words the longest match has.
+    fn length(&self, elements: &[Element]) -> Option<usize> {
+        let mut positions: Positions = 1;
+        for element in elements {
+            let advance = |choice, positions| {
+                union_over(positions, |at| {
+                    if at == 0 || self.is_in_sentence(at) {
+                        self.lengths(choice, self.start + at) << at
+                    } else {
+                        0
+                    }
                 })
             };
-            let keep =
-                |test: &dyn Fn(usize) -> bool| each(places, |at| Places::from(test(self.start + at)) << at);
-            places = match step {
-                Step::One(choice) => past(choice, places),
-                Step::Optional(choice) => places | past(choice, places),
-                Step::Any(choice) => spread(places, MAX_GAP, |places| past(choice, places)),
-                Step::Gap(most) => spread(places, *most, |places| {
-                    each(places, |at| Places::from(self.goes_on(at)) << at << 1)
-                }),
-                Step::Behind(choice, wanted) => keep(&|index| self.follows(choice, index) == *wanted),
-                Step::Ahead(choice, wanted) => keep(&|index| self.precedes(choice, index) == *wanted),
+            let keep_where = |test: &dyn Fn(usize) -> bool| {
+                union_over(positions, |at| Positions::from(test(self.start + at)) << at)
             };
-            if places == 0 {
+            positions = match element {
+                Element::One(choice) => advance(choice, positions),
+                Element::Optional(choice) => positions | advance(choice, positions),
+                Element::Any(choice) => repeat(positions, MAX_GAP, |positions| advance(choice, positions)),
+                Element::Gap(most) => repeat(positions, *most, |positions| {
+                    union_over(positions, |at| Positions::from(self.is_in_sentence(at)) << at << 1)
+                }),
+                Element::Behind(choice, wanted) => {
+                    keep_where(&|index| self.follows(choice, index) == *wanted)
+                }
+                Element::Ahead(choice, wanted) => {
+                    keep_where(&|index| self.precedes(choice, index) == *wanted)
+                }
+            };
+            if positions == 0 {
                 return None;
             }
         }
-        Some(places.ilog2() as usize)
+        Some(positions.ilog2() as usize)
     }
 
-    fn pause(&self, index: usize) -> Pause {
-        self.words.get(index).map_or(Pause::Sentence, |word| word.pause)
+    fn separator(&self, index: usize) -> Separator {
+        self.words.get(index).map_or(Separator::Sentence, |word| word.separator)
     }
 
-    fn goes_on(&self, at: usize) -> bool {
-        self.pause(self.start + at) < Pause::Sentence
+    fn is_in_sentence(&self, at: usize) -> bool {
+        self.separator(self.start + at) < Separator::Sentence
     }
 
-    /// The length of each alternative that starts at `index`.
-    fn lengths(&self, choice: &Choice, index: usize) -> Places {
+    /// The lengths, as a bit set, of the alternatives that match at word `index`.
+    fn lengths(&self, choice: &Choice, index: usize) -> Positions {
         let Some((first, after)) = self.words.get(index..).and_then(<[Word]>::split_first) else { return 0 };
         let is_there = |rest: &&Vec<Id>| {
             rest.len() <= after.len()
-                && rest.len() < REACH
-                && rest.iter().zip(after).all(|(id, word)| *id == word.id && word.pause < Pause::Sentence)
+                && rest.len() < MAX_MATCH_WORDS
+                && rest
+                    .iter()
+                    .zip(after)
+                    .all(|(id, word)| *id == word.id && word.separator < Separator::Sentence)
         };
         choice
             .by_first
@@ -229,24 +270,23 @@ impl Attempt<'_> {
     }
 
     fn follows(&self, choice: &Choice, index: usize) -> bool {
-        match self.pause(index) {
-            Pause::Space => {
-                (1..=BEHIND.min(index)).any(|back| self.lengths(choice, index - back) >> back & 1 == 1)
-            }
+        match self.separator(index) {
+            Separator::Space => (1..=MAX_LOOKBEHIND.min(index))
+                .any(|back| self.lengths(choice, index - back) >> back & 1 == 1),
             _ => choice.edge,
         }
     }
 
     fn precedes(&self, choice: &Choice, index: usize) -> bool {
-        match self.pause(index) {
-            Pause::Space => self.lengths(choice, index) != 0,
+        match self.separator(index) {
+            Separator::Space => self.lengths(choice, index) != 0,
             _ => choice.edge,
         }
     }
 }
 
-/// The places that up to `most` steps lead to.
-fn spread(mut all: Places, most: usize, step: impl Fn(Places) -> Places) -> Places {
+/// The positions reached by applying `step` up to `most` times.
+fn repeat(mut all: Positions, most: usize, step: impl Fn(Positions) -> Positions) -> Positions {
     let mut fresh = all;
     for _ in 0..most {
         fresh = step(fresh) & !all;
@@ -263,7 +303,8 @@ mod tests {
     use super::*;
 
     fn found<'a>(pattern: &str, text: &'a str) -> Vec<&'a str> {
-        let (mut phrases, mut all) = (Phrases::default(), Vec::new());
+        let mut phrases = Phrases::default();
+        let mut all = Vec::new();
         phrases.add(0, pattern, &Lists::from([("pets".into(), vec!["cat|guinea pig".into()])])).unwrap();
         phrases.find(text, &mut |_, span| all.push(&text[span]));
         all
@@ -286,7 +327,7 @@ mod tests {
 
     #[test]
     fn a_match_is_found_once_wherever_a_batch_ends() {
-        for count in BATCH - 2 * REACH - 8..BATCH + 8 {
+        for count in BATCH_WORDS - 2 * MAX_MATCH_WORDS - 8..BATCH_WORDS + 8 {
             assert_eq!(
                 found(
                     "<now feed ~3 cat",

@@ -2,11 +2,11 @@
 
 use super::fold::Fold;
 use super::phrases::{Lists, Phrases};
-use crate::document::{Document, Located, any_case, closest};
+use crate::document::{Document, Located, any_case, did_you_mean};
 use regex::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use toml::Spanned;
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/guard.rs"));
@@ -27,11 +27,11 @@ pub enum Risk {
 pub enum Check {
     #[default]
     None,
-    /// It holds card numbers.
+    /// The match is a run of digits, in which only valid card numbers count.
     Card,
-    /// It is no word or placeholder.
+    /// The match must look random, and not like words or a placeholder.
     Random,
-    /// Its group `name` is named like a secret.
+    /// The regex's group `name` must be a name such as `password`.
     Field,
 }
 
@@ -90,26 +90,47 @@ pub struct Rules {
     pub secrets: Vec<Secret>,
 }
 
+/// The rules in force. A check takes time in proportion to the text, so run long ones outside the async
+/// runtime.
+pub struct Guard(OnceLock<Rules>);
+
+impl Guard {
+    /// If the operator has rule files, everything is compiled now, so that a bad file is refused at once.
+    /// With only the built-in rules, compiling waits for the first use.
+    pub fn load(own: &[(String, Document)]) -> Result<Self, Located> {
+        if own.is_empty() {
+            return Ok(Self(OnceLock::new()));
+        }
+        Ok(Self(Rules::compile(own)?.into()))
+    }
+
+    pub(super) fn rules(&self) -> &Rules {
+        self.0.get_or_init(|| Rules::compile(&[]).expect("the built-in rules are tested"))
+    }
+}
+
 impl Rules {
     pub fn compile(own: &[(String, Document)]) -> Result<Self, Located> {
         let built_in = Document::built_in("guard", BUILT_IN);
-        let (mut rules, mut lists, mut files) = (Self::default(), Lists::new(), Vec::new());
+        let mut rules = Self::default();
+        let mut lists = Lists::new();
+        let mut files = Vec::new();
+        // Lookalikes and word lists come first, since a rule may use those of any file.
         for (_, document) in built_in.iter().chain(own) {
             let file: File = document.parse()?;
             document.check_version(file.version.as_ref())?;
-            file.lookalikes
-                .iter()
-                .flat_map(|line| line.split_whitespace())
-                .for_each(|group| rules.phrases.vocabulary.add_lookalikes(group));
+            for group in file.lookalikes.iter().flat_map(|line| line.split_whitespace()) {
+                rules.phrases.vocabulary.add_lookalikes(group);
+            }
             for (name, words) in &file.words {
                 lists.entry(name.to_lowercase()).or_default().extend_from_slice(words);
             }
             files.push((document, file));
         }
-        let disabled = disabled(&files)?;
+        let disabled = disabled_names(&files)?;
         for (document, file) in &files {
             for entry in &file.rule {
-                let name = name(document, &entry.name, entry.phrases.len() + entry.regex.len())?;
+                let name = checked_name(document, &entry.name, entry.phrases.len() + entry.regex.len())?;
                 if disabled.contains(&name) {
                     continue;
                 }
@@ -123,16 +144,16 @@ impl Rules {
                     name,
                     risk: entry.risk,
                     marker: entry.marker,
-                    regex: regexes(document, &entry.regex, Fold::Lower)?,
+                    regex: compile_regexes(document, &entry.regex, Fold::Lower)?,
                 });
             }
             for entry in &file.secret {
-                let name = name(document, &entry.name, entry.regex.len())?;
+                let name = checked_name(document, &entry.name, entry.regex.len())?;
                 if !disabled.contains(&name) {
                     rules.secrets.push(Secret {
                         name,
                         check: entry.check,
-                        regex: regexes(document, &entry.regex, Fold::KeepCase)?,
+                        regex: compile_regexes(document, &entry.regex, Fold::KeepCase)?,
                     });
                 }
             }
@@ -141,8 +162,9 @@ impl Rules {
     }
 }
 
-fn name(document: &Document, name: &Spanned<String>, patterns: usize) -> Result<Arc<str>, Located> {
-    let (text, at) = (name.get_ref().trim(), name.span().start);
+fn checked_name(document: &Document, name: &Spanned<String>, patterns: usize) -> Result<Arc<str>, Located> {
+    let text = name.get_ref().trim();
+    let at = name.span().start;
     if !(1..=64).contains(&text.len())
         || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
     {
@@ -154,31 +176,35 @@ fn name(document: &Document, name: &Spanned<String>, patterns: usize) -> Result<
     Ok(text.to_lowercase().into())
 }
 
-fn disabled(files: &[(&Document, File)]) -> Result<Vec<Arc<str>>, Located> {
+/// The names in every file's `disable` list. Each must be that of a rule or a secret.
+fn disabled_names(files: &[(&Document, File)]) -> Result<Vec<Arc<str>>, Located> {
     let names = files.iter().flat_map(|(_, file)| {
         file.rule.iter().map(|rule| &rule.name).chain(file.secret.iter().map(|secret| &secret.name))
     });
     let known: Vec<_> = names.map(|name| name.get_ref().trim().to_lowercase()).collect();
-    let entries =
-        files.iter().flat_map(|(document, file)| file.disable.iter().map(move |entry| (document, entry)));
-    entries
-        .map(|(document, entry)| {
+    let mut disabled = Vec::new();
+    for (document, file) in files {
+        for entry in &file.disable {
             let name = entry.get_ref().trim().to_lowercase();
-            if known.contains(&name) {
-                return Ok(name.into());
+            if !known.contains(&name) {
+                let hint = did_you_mean(&name, known.iter().map(String::as_str));
+                return Err(document.error(entry.span().start, format!("no rule is named {name:?}{hint}")));
             }
-            let hint = closest(&name, known.iter().map(String::as_str))
-                .map(|likely| format!("; did you mean {likely:?}?"));
-            Err(document
-                .error(entry.span().start, format!("no rule is named {name:?}{}", hint.unwrap_or_default())))
-        })
-        .collect()
+            disabled.push(name.into());
+        }
+    }
+    Ok(disabled)
 }
 
-fn regexes(document: &Document, sources: &[Spanned<String>], fold: Fold) -> Result<Vec<Regex>, Located> {
+fn compile_regexes(
+    document: &Document,
+    sources: &[Spanned<String>],
+    fold: Fold,
+) -> Result<Vec<Regex>, Located> {
     let compile = |source: &Spanned<String>| {
         let error = |why: &str| document.error(source.span().start, why);
-        let (pattern, has_capitals) = adapted(source.get_ref(), fold);
+        let pattern = fold_pattern(source.get_ref(), fold);
+        let has_capitals = source.get_ref().contains(|letter: char| letter.is_ascii_uppercase());
         let regex = RegexBuilder::new(&pattern).case_insensitive(has_capitals && fold == Fold::Lower).build();
         let regex = regex.map_err(|why| {
             error(&format!(
@@ -191,10 +217,11 @@ fn regexes(document: &Document, sources: &[Spanned<String>], fold: Fold) -> Resu
     sources.iter().map(compile).collect()
 }
 
-/// Folds a pattern's letters as the text's are. `\b` becomes ASCII's: Unicode's is slow, and finds no edge
-/// between Chinese and a key.
-fn adapted(source: &str, fold: Fold) -> (String, bool) {
-    let (mut pattern, mut letters) = (String::new(), source.chars());
+/// Normalises a regex's non-ASCII characters as the text's will be. `\b` is made ASCII-only, since the
+/// Unicode one is slow and finds no boundary between a Chinese character and an API key.
+fn fold_pattern(source: &str, fold: Fold) -> String {
+    let mut pattern = String::new();
+    let mut letters = source.chars();
     while let Some(letter) = letters.next() {
         match letter {
             '\\' => match letters.next() {
@@ -205,5 +232,5 @@ fn adapted(source: &str, fold: Fold) -> (String, bool) {
             _ => pattern.push_str(&regex::escape(&fold.text(&letter.to_string()))),
         }
     }
-    (pattern, source.contains(|letter: char| letter.is_ascii_uppercase()))
+    pattern
 }

@@ -1,6 +1,6 @@
 //! Finds keys, tokens and card numbers in text.
 
-use super::fields::is_secret;
+use super::fields::{SECRET_FIELD, is_secret};
 use super::finding::Hit;
 use super::fold::{Fold, Span};
 use super::rules::Check;
@@ -8,9 +8,10 @@ use super::{Guard, Risk};
 use regex::Captures;
 
 impl Guard {
-    /// In order, and with no overlaps.
+    /// The secrets in `text`, sorted by position and without overlaps.
     pub(super) fn secrets(&self, text: &str) -> Vec<Hit> {
-        let (folded, mut hits) = (Fold::KeepCase.text(text), Vec::new());
+        let folded = Fold::KeepCase.text(text);
+        let mut hits = Vec::new();
         for secret in &self.rules().secrets {
             let mut add = |span| hits.push(Hit { rule: secret.name.clone(), risk: Risk::Medium, span });
             for groups in secret
@@ -24,7 +25,11 @@ impl Guard {
                     continue;
                 };
                 match secret.check {
-                    Check::Card => cards(&folded, found.range()).into_iter().for_each(&mut add),
+                    Check::Card => {
+                        for card in cards(&folded, found.range()) {
+                            add(card);
+                        }
+                    }
                     Check::Random if !looks_random(found.as_str()) => {}
                     Check::Field if !is_secret_field(&groups, found.as_str()) => {}
                     _ => add(found.range()),
@@ -32,8 +37,9 @@ impl Guard {
             }
         }
         Fold::KeepCase.restore(text, hits.iter_mut().map(|hit| &mut hit.span));
-        // A vendor's name says more than a field's.
-        hits.sort_by_key(|hit| (hit.span.start, &*hit.rule == super::output::SECRET_FIELD));
+        // Where two rules match at one position, report the specific one, such as `aws_key`, and not
+        // `secret_field`.
+        hits.sort_by_key(|hit| (hit.span.start, &*hit.rule == SECRET_FIELD));
         hits.dedup_by(|next, kept| {
             let overlaps = next.span.start < kept.span.end;
             if overlaps {
@@ -55,13 +61,13 @@ fn looks_random(text: &str) -> bool {
 }
 
 fn is_secret_field(groups: &Captures, value: &str) -> bool {
-    let is_stand_in = value.starts_with("****")
+    let is_placeholder = value.starts_with("****")
         || value.starts_with("${")
         || value.starts_with("{{")
         || (value.starts_with('<') && value.ends_with('>'));
     let is_nothing = ["null", "none", "nil", "true", "false", "undefined"].contains(&&*value.to_lowercase());
     let value = value.parse::<u64>().map_or_else(|_| value.into(), serde_json::Value::from);
-    !is_stand_in && !is_nothing && groups.name("name").is_some_and(|name| is_secret(name.as_str(), &value))
+    !is_placeholder && !is_nothing && groups.name("name").is_some_and(|name| is_secret(name.as_str(), &value))
 }
 
 /// The card numbers in a run of groups of digits, which may also hold a date or a second card.
@@ -72,8 +78,9 @@ fn cards(text: &str, run: Span) -> Vec<Span> {
         groups.push(start..start + group.len());
         start += group.len() + 1;
     }
-    let (before, after) = (&text.as_bytes()[..run.start], &text.as_bytes()[run.end..]);
-    // Either side of a decimal point.
+    let before = &text.as_bytes()[..run.start];
+    let after = &text.as_bytes()[run.end..];
+    // Skip a group that touches a decimal point, since it is part of another number.
     let mut next = usize::from(matches!(before, [.., b'0'..=b'9', b'.']));
     if matches!(after, [b'.', b'0'..=b'9', ..]) {
         groups.pop();
@@ -81,9 +88,14 @@ fn cards(text: &str, run: Span) -> Vec<Span> {
     let mut found = Vec::new();
     while next < groups.len() {
         let fits = |count: &usize| groups.get(next..next + count).is_some_and(|groups| is_card(text, groups));
-        let count = [1, 4, 3, 5].into_iter().find(fits);
-        found.extend(count.map(|count| groups[next].start..groups[next + count - 1].end));
-        next += count.unwrap_or(1);
+        // A card number is written in one, four, three or five groups.
+        match [1, 4, 3, 5].into_iter().find(fits) {
+            Some(count) => {
+                found.push(groups[next].start..groups[next + count - 1].end);
+                next += count;
+            }
+            None => next += 1,
+        }
     }
     found
 }
@@ -102,11 +114,28 @@ fn is_card(text: &str, groups: &[Span]) -> bool {
         .map(|digit| u32::from(digit - b'0'))
         .collect();
     // One number in ten passes the Luhn check, so it must also start as some network's cards do.
-    let is_issued = matches!((digits[0] * 10 + digits[1], length), (40..=49, 13 | 16 | 19) | (22..=27 | 50..=58, 16) | (34 | 37, 15) | (30 | 36 | 38 | 39, 14 | 16) | (35 | 60..=69 | 81, 16 | 19) | (62, 17));
-    let weighted = digits
-        .iter()
-        .rev()
-        .enumerate()
-        .map(|(place, digit)| if place % 2 == 1 { digit * 2 % 10 + digit / 5 } else { *digit });
-    is_issued && weighted.sum::<u32>() % 10 == 0
+    has_issuer_prefix(&digits) && passes_luhn(&digits)
+}
+
+/// Whether a card network issues numbers with these first two digits and this length.
+fn has_issuer_prefix(digits: &[u32]) -> bool {
+    let length = digits.len();
+    match digits[0] * 10 + digits[1] {
+        40..=49 => matches!(length, 13 | 16 | 19),      // Visa
+        22..=27 | 50..=58 => length == 16,              // Mastercard, Maestro, Mir
+        34 | 37 => length == 15,                        // American Express
+        30 | 36 | 38 | 39 => matches!(length, 14 | 16), // Diners Club
+        62 => matches!(length, 16 | 17 | 19),           // UnionPay
+        35 | 60..=69 | 81 => matches!(length, 16 | 19), // JCB, Discover and others
+        _ => false,
+    }
+}
+
+fn passes_luhn(digits: &[u32]) -> bool {
+    let mut sum = 0;
+    for (index, &digit) in digits.iter().rev().enumerate() {
+        // Every second digit from the right is doubled, and the digits of the product are added.
+        sum += if index % 2 == 1 { digit * 2 % 10 + digit / 5 } else { digit };
+    }
+    sum % 10 == 0
 }

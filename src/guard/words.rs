@@ -4,19 +4,20 @@ use super::fold::{Fold, Span};
 use aho_corasick::{AhoCorasick, MatchKind};
 use std::sync::OnceLock;
 
-/// Callers' text adds no keys to these, or adds them under a random seed, so a fast hash is safe.
+/// A hash map with a fast hash. Its seed is random, so a caller cannot choose text that collides.
 pub type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+/// A word's number in the [`Vocabulary`].
 pub type Id = u32;
 
 pub const UNKNOWN: Id = 0;
 /// An unknown word of this many letters may be several run together.
-const RUN_TOGETHER: usize = 14;
-/// This many single letters in a row may spell something.
-const SPELT_OUT: usize = 3;
+const MIN_RUN_TOGETHER: usize = 14;
+/// This many single letters in a row may be a word with spaces put in, as in `i g n o r e`.
+const MIN_SPELT_OUT: usize = 3;
 
 /// What stands between a word and the one before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Pause {
+pub enum Separator {
     Space,
     /// Punctuation, or a line break.
     Clause,
@@ -25,21 +26,22 @@ pub enum Pause {
 
 pub struct Word {
     pub id: Id,
-    pub pause: Pause,
+    pub separator: Separator,
     pub span: Span,
 }
 
 #[derive(Default)]
 pub struct Vocabulary {
     ids: Map<String, Id>,
-    /// The words of one character again, for speed.
-    alone: Map<char, Id>,
+    /// The same ids for the characters of unspaced scripts, which are faster to look up by `char`.
+    single_char_ids: Map<char, Id>,
     lookalikes: Map<char, char>,
     splitter: OnceLock<(AhoCorasick, Vec<Id>)>,
 }
 
-/// Of a script without spaces, in which each character counts as a word. Korean joins its particles on.
-fn stands_alone(letter: char) -> bool {
+/// Whether the character is Thai, Japanese, Chinese or Korean, and so counts as a word by itself. Korean has
+/// spaces, but attaches its particles to words.
+fn is_unspaced_script(letter: char) -> bool {
     matches!(letter, '\u{E01}'..='\u{E5B}' | '\u{1100}'..='\u{11FF}' | '\u{3041}'..='\u{30FA}' | '\u{3400}'..='\u{9FFF}' | '\u{20000}'..='\u{323AF}')
 }
 
@@ -47,7 +49,7 @@ fn stands_alone(letter: char) -> bool {
 fn is_letter(letter: char) -> bool {
     letter.is_ascii_alphanumeric()
         || matches!(letter, 'а'..='я')
-        || (!letter.is_ascii() && !stands_alone(letter) && letter.is_alphanumeric())
+        || (!letter.is_ascii() && !is_unspaced_script(letter) && letter.is_alphanumeric())
 }
 
 /// Where the word that has reached `end` ends. An apostrophe inside it is part of it.
@@ -64,43 +66,45 @@ fn end_of_word(text: &str, mut end: usize) -> usize {
     }
 }
 
-fn split(text: &str, mut emit: impl FnMut(Span, Pause)) {
-    let (mut end, mut pause) = (0, Pause::Sentence);
+/// Calls `emit` with the span of each word, and the strongest separator before it.
+fn split(text: &str, mut emit: impl FnMut(Span, Separator)) {
+    let mut end = 0;
+    let mut separator = Separator::Sentence;
     loop {
         let start = end + text.as_bytes()[end..].iter().take_while(|byte| **byte == b' ').count();
         let Some(letter) = text[start..].chars().next() else { return };
         end = start + letter.len_utf8();
         if is_letter(letter) {
             end = end_of_word(text, end);
-        } else if !stands_alone(letter) {
+        } else if !is_unspaced_script(letter) {
             let rest = &text[end..];
             let this = match letter {
-                '\t' | '_' | '+' => Pause::Space,
-                '-' if !rest.starts_with(' ') => Pause::Space,
-                '。' | '!' | '?' => Pause::Sentence,
-                '.' if rest.starts_with(char::is_whitespace) => Pause::Sentence,
+                '\t' | '_' | '+' => Separator::Space,
+                '-' if !rest.starts_with(' ') => Separator::Space,
+                '。' | '!' | '?' => Separator::Sentence,
+                '.' if rest.starts_with(char::is_whitespace) => Separator::Sentence,
                 // White space, as JSON and URLs write it.
                 '\\' if rest.starts_with(['n', 'r', 't']) => {
                     end += 1;
-                    Pause::Clause
+                    Separator::Clause
                 }
                 '%' if rest.starts_with("20") => {
                     end += 2;
-                    Pause::Space
+                    Separator::Space
                 }
-                _ => Pause::Clause,
+                _ => Separator::Clause,
             };
-            if this > pause {
-                pause = this;
+            if this > separator {
+                separator = this;
             }
             continue;
         }
-        emit(start..end, std::mem::replace(&mut pause, Pause::Space));
+        emit(start..end, std::mem::replace(&mut separator, Separator::Space));
     }
 }
 
 impl Vocabulary {
-    /// The other characters of `group` are read as its first. Call it before [`Self::learn`].
+    /// The other characters of `group` are read as its first. Call it before [`Self::intern`].
     pub fn add_lookalikes(&mut self, group: &str) {
         let folded = Fold::Lower.text(group);
         let mut letters = folded.chars();
@@ -114,21 +118,27 @@ impl Vocabulary {
         self.ids.len() + 1
     }
 
-    pub fn learn(&mut self, phrase: &str) -> Vec<Id> {
-        let (folded, mut ids, mut spelling) = (Fold::Lower.text(phrase), Vec::new(), String::new());
+    /// Adds the words of `phrase` to the vocabulary, and returns their ids.
+    pub fn intern(&mut self, phrase: &str) -> Vec<Id> {
+        let folded = Fold::Lower.text(phrase);
+        let mut ids = Vec::new();
+        let mut spelling = String::new();
         split(&folded, |span, _| {
-            let (word, next) =
-                (self.spell(&folded[span], &mut spelling).to_owned(), self.ids.len() as Id + 1);
-            let letter = word.chars().next().filter(|letter| stands_alone(*letter));
+            let word = self.normalize_spelling(&folded[span], &mut spelling).to_owned();
+            let next = self.ids.len() as Id + 1;
+            let letter = word.chars().next().filter(|letter| is_unspaced_script(*letter));
             let id = *self.ids.entry(word).or_insert(next);
-            self.alone.extend(letter.map(|letter| (letter, id)));
+            if let Some(letter) = letter {
+                self.single_char_ids.insert(letter, id);
+            }
             ids.push(id);
         });
         ids
     }
 
+    /// Drops apostrophes and replaces lookalike characters. `spelling` is a buffer for the result.
     #[inline]
-    fn spell<'a>(&self, word: &'a str, spelling: &'a mut String) -> &'a str {
+    fn normalize_spelling<'a>(&self, word: &'a str, spelling: &'a mut String) -> &'a str {
         if word.bytes().all(|byte| byte.is_ascii_lowercase())
             || word.bytes().all(|byte| byte.is_ascii_digit())
         {
@@ -143,28 +153,35 @@ impl Vocabulary {
         spelling
     }
 
+    /// Calls `emit` with each word of the text. A word that no rule has is [`UNKNOWN`].
     pub fn read(&self, folded: &str, emit: &mut impl FnMut(Word)) {
-        let (mut spelling, mut singles) = (String::new(), Vec::new());
-        split(folded, |span, pause| {
+        let mut spelling = String::new();
+        // Single letters are held back until it is clear whether they spell something.
+        let mut singles = Vec::new();
+        split(folded, |span, separator| {
             let written = &folded[span.clone()];
-            if let Some(letter) = written.chars().next().filter(|letter| stands_alone(*letter)) {
-                let id = self.alone.get(self.lookalikes.get(&letter).unwrap_or(&letter));
-                self.read_singles(&mut singles, emit);
-                return emit(Word { id: id.copied().unwrap_or(UNKNOWN), pause, span });
+            if let Some(letter) = written.chars().next().filter(|letter| is_unspaced_script(*letter)) {
+                let id = self.single_char_ids.get(self.lookalikes.get(&letter).unwrap_or(&letter));
+                self.flush_singles(&mut singles, emit);
+                return emit(Word { id: id.copied().unwrap_or(UNKNOWN), separator, span });
             }
-            let spelt = self.spell(written, &mut spelling);
-            let word = Word { id: self.ids.get(spelt).copied().unwrap_or(UNKNOWN), pause, span };
+            let spelt = self.normalize_spelling(written, &mut spelling);
+            let word = Word { id: self.ids.get(spelt).copied().unwrap_or(UNKNOWN), separator, span };
             if let [letter @ b'a'..=b'z'] = spelt.as_bytes() {
                 if singles.len() == 4096 {
-                    self.read_singles(&mut singles, emit);
+                    self.flush_singles(&mut singles, emit);
                 }
                 return singles.push((*letter, word));
             }
-            self.read_singles(&mut singles, emit);
-            if word.id == UNKNOWN && word.span.len() >= RUN_TOGETHER && spelt == written && spelt.is_ascii() {
-                self.separate(
+            self.flush_singles(&mut singles, emit);
+            if word.id == UNKNOWN
+                && word.span.len() >= MIN_RUN_TOGETHER
+                && spelt == written
+                && spelt.is_ascii()
+            {
+                self.split_run_together(
                     spelt.as_bytes(),
-                    pause,
+                    separator,
                     |part| word.span.start + part.start..word.span.start + part.end,
                     emit,
                 );
@@ -172,30 +189,33 @@ impl Vocabulary {
                 emit(word);
             }
         });
-        self.read_singles(&mut singles, emit);
+        self.flush_singles(&mut singles, emit);
     }
 
     #[inline]
-    fn read_singles(&self, singles: &mut Vec<(u8, Word)>, emit: &mut impl FnMut(Word)) {
-        if singles.len() >= SPELT_OUT {
+    fn flush_singles(&self, singles: &mut Vec<(u8, Word)>, emit: &mut impl FnMut(Word)) {
+        if singles.len() >= MIN_SPELT_OUT {
             let letters: Vec<u8> = singles.iter().map(|(letter, _)| *letter).collect();
-            self.separate(
+            self.split_run_together(
                 &letters,
-                singles[0].1.pause,
+                singles[0].1.separator,
                 |part| singles[part.start].1.span.start..singles[part.end - 1].1.span.end,
                 emit,
             );
             singles.clear();
         } else if !singles.is_empty() {
-            singles.drain(..).for_each(|(_, word)| emit(word));
+            for (_, word) in singles.drain(..) {
+                emit(word);
+            }
         }
     }
 
-    /// Finds the known words in letters that have no spaces between them.
-    fn separate(
+    /// Finds the known words in letters that have no spaces between them. `place` turns a span of `letters`
+    /// into a span of the folded text.
+    fn split_run_together(
         &self,
         letters: &[u8],
-        mut pause: Pause,
+        mut separator: Separator,
         place: impl Fn(Span) -> Span,
         emit: &mut impl FnMut(Word),
     ) {
@@ -212,7 +232,11 @@ impl Vocabulary {
         });
         let mut emit = |id, part: Span| {
             if !part.is_empty() {
-                emit(Word { id, pause: std::mem::replace(&mut pause, Pause::Space), span: place(part) });
+                emit(Word {
+                    id,
+                    separator: std::mem::replace(&mut separator, Separator::Space),
+                    span: place(part),
+                });
             }
         };
         let mut done = 0;

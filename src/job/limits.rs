@@ -7,7 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 pub const MIB: u64 = 1 << 20;
 
-/// As of the first call, which a process must make before it confines itself.
+/// The number of cores. It is cached, and the first call must come before the process confines itself, since
+/// it reads cgroup files.
 pub fn host_cores() -> u64 {
     static CORES: std::sync::OnceLock<u64> = std::sync::OnceLock::new();
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64))
@@ -75,7 +76,7 @@ impl Limits {
         stack_mb: 8,
     };
 
-    /// What no configuration may exceed: it keeps every conversion of units in range.
+    /// The highest ceilings that a configuration may set. Below them, no conversion of units overflows.
     pub const GREATEST: Self = Self {
         timeout_ms: 7 * 86_400_000,
         cpu_ms: None,

@@ -6,6 +6,7 @@ mod path;
 mod problem;
 mod request;
 mod result;
+mod text;
 
 pub use limits::{LimitChoices, Limits, MIB, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
@@ -18,30 +19,7 @@ pub use request::{
 pub use result::{
     Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,
 };
-
-/// A random identifier of `bytes` bytes, in hex.
-pub fn random_hex(bytes: usize) -> String {
-    let mut random = vec![0; bytes];
-    getrandom::fill(&mut random).expect("getrandom cannot fail once the kernel has booted");
-    hex::encode(random)
-}
-
-pub fn new_key() -> String {
-    format!("cordon_{}", random_hex(32))
-}
-
-/// The name that a plain enum's value has in JSON.
-pub fn name_of(value: &impl serde::Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|name| Some(name.as_str()?.to_owned())).unwrap_or_default()
-}
-
-/// A caller's text, quoted and shortened so that it is safe in a message.
-pub fn quoted(text: &str) -> String {
-    match text.char_indices().nth(80) {
-        Some((end, _)) => format!("{:?}…", &text[..end]),
-        None => format!("{text:?}"),
-    }
-}
+pub use text::{name_of, new_key, quoted, random_hex};
 
 /// The settings of every property test: the same cases on each run.
 #[cfg(test)]

@@ -27,7 +27,7 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// Whether all that `other` matches is matched by this.
+    /// Whether this matches every host and port that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
         let beneath =
             |name: &str, suffix: &str| name.strip_suffix(suffix).is_some_and(|start| start.ends_with('.'));
@@ -52,30 +52,39 @@ impl FromStr for Destination {
             )
         };
         let lower = text.trim().to_ascii_lowercase();
-        let (host, port) = match lower
-            .rsplit_once(':')
-            .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
-        {
-            Some((host, port)) => (host, Some(port.parse().ok().filter(|port| *port > 0).ok_or_else(wrong)?)),
-            None => (lower.as_str(), None),
+        let (host, port) = match lower.rsplit_once(':') {
+            // In an IPv6 address without brackets, the last colon does not start a port.
+            Some((host, port)) if !host.contains(':') || host.ends_with(']') => match port.parse() {
+                Ok(port @ 1..) => (host, Some(port)),
+                _ => return Err(wrong()),
+            },
+            _ => (lower.as_str(), None),
         };
         let host = host.strip_suffix('.').unwrap_or(host);
-        let name = |name: &str| {
-            let label = |label: &str| {
-                (1..64).contains(&label.len())
-                    && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-            };
-            (name.len() <= 253 && name.split('.').all(label)).then(|| name.to_owned()).ok_or_else(wrong)
-        };
         let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
-        let host = match (bare.parse::<IpAddr>(), host.strip_prefix("*.")) {
-            _ if host == "*" => Host::Any,
-            (Ok(address), _) => Host::Address(address.to_canonical()),
-            (_, Some(suffix)) => Host::Beneath(name(suffix)?),
-            (_, None) => Host::Name(name(host)?),
+        let host = if host == "*" {
+            Host::Any
+        } else if let Ok(address) = bare.parse::<IpAddr>() {
+            Host::Address(address.to_canonical())
+        } else if let Some(suffix) = host.strip_prefix("*.")
+            && is_domain_name(suffix)
+        {
+            Host::Beneath(suffix.to_owned())
+        } else if is_domain_name(host) {
+            Host::Name(host.to_owned())
+        } else {
+            return Err(wrong());
         };
         Ok(Self { host, port })
     }
+}
+
+fn is_domain_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..64).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    name.len() <= 253 && name.split('.').all(is_label)
 }
 
 impl TryFrom<String> for Destination {
@@ -101,7 +110,10 @@ impl fmt::Display for Destination {
             Host::Address(IpAddr::V6(address)) => write!(f, "[{address}]"),
             Host::Address(address) => write!(f, "{address}"),
         }?;
-        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
+        if let Some(port) = self.port {
+            write!(f, ":{port}")?;
+        }
+        Ok(())
     }
 }
 

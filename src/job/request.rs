@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashSet};
 use std::num::NonZeroU64;
 
-/// Files and folders that go into a job, and files that come out of it.
+/// The most files and folders that a job can be given, and the most files that it can return.
 pub const MAX_FILES: usize = 10_000;
 /// The kernel's limit on one argument or variable, less its NUL.
 const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
@@ -39,7 +39,8 @@ pub struct RunRequest {
     pub user: Option<String>,
     pub retry: Option<RetryChoice>,
     pub network: Option<NetworkChoice>,
-    /// In place of the language's usual file. Only a foreign protocol sets it.
+    /// The file to save the code as, instead of the language's usual one. Only the compatibility protocols
+    /// set it.
     #[serde(skip)]
     pub save_as: Option<WorkPath>,
 }
@@ -55,10 +56,13 @@ pub struct RetryChoice {
 }
 
 impl RetryChoice {
+    /// Whether the request asked for a retry after a result like this.
     pub fn covers(&self, result: &JobResult) -> bool {
-        let code = result.exit_code.filter(|_| result.status == Status::Error);
-        self.statuses.iter().flatten().any(|status| *status == result.status)
-            || self.exit_codes.iter().flatten().any(|named| Some(i32::from(*named)) == code)
+        if self.statuses.iter().flatten().any(|status| *status == result.status) {
+            return true;
+        }
+        result.status == Status::Error
+            && self.exit_codes.iter().flatten().any(|code| Some(i32::from(*code)) == result.exit_code)
     }
 }
 
@@ -93,7 +97,7 @@ pub struct Job {
     /// Where it may connect.
     pub network: Vec<Destination>,
     pub save_as: Option<WorkPath>,
-    /// In place of the compiler's own.
+    /// Overrides the compile timeout in the language's runtime file.
     pub compile_timeout_ms: Option<u64>,
 }
 
@@ -161,24 +165,24 @@ pub fn decode_base64(text: &str) -> Result<Vec<u8>, String> {
 impl Job {
     /// A job with no input, under the default policy.
     pub fn new(language: &str, code: &str, limits: Limits) -> Self {
-        let (stdin, args, env, files, network) = Default::default();
         Self {
             language: language.into(),
             code: code.into(),
-            stdin,
-            args,
+            stdin: Vec::new(),
+            args: Vec::new(),
             compiler_args: Vec::new(),
             runtime_args: Vec::new(),
-            env,
-            files,
+            env: BTreeMap::new(),
+            files: Vec::new(),
             limits,
-            network,
+            network: Vec::new(),
             save_as: None,
             compile_timeout_ms: None,
             policy: DEFAULT_POLICY.into(),
         }
     }
 
+    /// Checks that the arguments and environment can be passed to `execve`.
     pub fn check_command(&self) -> Result<(), Problem> {
         let mut total = 0;
         let mut check = |field: &dyn Fn() -> String, parts: &[&str]| {
@@ -247,7 +251,8 @@ impl Job {
         let sizes = self.files.iter().map(|file| file.content.len()).chain([self.code.len()]);
         let needed: u64 = sizes.map(|size| (size as u64).next_multiple_of(page_bytes)).sum();
         if needed > self.limits.disk_mb * MIB {
-            let (needed, limit) = (needed.div_ceil(MIB), self.limits.disk_mb);
+            let needed = needed.div_ceil(MIB);
+            let limit = self.limits.disk_mb;
             let why = format!("they need {needed} MiB, and limits.disk_mb is {limit}");
             return Err(Problem::too_large("code and files", why));
         }

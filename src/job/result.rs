@@ -48,7 +48,7 @@ pub struct JobResult {
     pub attempts: u32,
     pub usage: Usage,
     pub isolation: Isolation,
-    /// The paths of given files that were gone at its end.
+    /// The paths of input files that the job deleted.
     #[serde(skip)]
     pub removed_files: Vec<String>,
     /// How long it took to get a cell.
@@ -60,12 +60,12 @@ pub struct JobResult {
 }
 
 impl JobResult {
-    /// For a job of whose run nothing is known, or that had none.
+    /// The result of a job that never ran, or of whose run nothing is known.
     pub fn unstarted(id: String, status: Status, message: &str) -> Self {
         Self { id, status, message: Some(message.to_owned()), ..Self::default() }
     }
 
-    /// For a job that is not run again after a crash.
+    /// The result of a job that was running when its daemon crashed, and that is not safe to run again.
     pub fn died(id: String) -> Self {
         let message =
             "The daemon died during this job, which may have had effects; check, then send it as a new one.";

@@ -13,40 +13,49 @@ const AND: u32 = BPF_ALU | BPF_AND;
 const GOTO: u32 = BPF_JMP | BPF_JA;
 const RETURN_COMPUTED: u32 = BPF_RET | libc::BPF_A;
 
-/// As the kernel and bubblewrap take it.
+/// The program in the binary form that the kernel and bubblewrap take.
 pub fn to_bytes(program: &[sock_filter]) -> Vec<u8> {
-    let bytes = |step: &sock_filter| {
-        [&step.code.to_le_bytes()[..], &[step.jt, step.jf], &step.k.to_le_bytes()].concat()
+    let bytes = |instruction: &sock_filter| {
+        [&instruction.code.to_le_bytes()[..], &[instruction.jt, instruction.jf], &instruction.k.to_le_bytes()]
+            .concat()
     };
     program.iter().flat_map(bytes).collect()
 }
 
 pub fn read(source: impl Read) -> Result<BpfProgram> {
-    let (most, mut bytes) = (libc::BPF_MAXINSNS as usize, Vec::new());
-    source.take(8 * most as u64 + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() <= 8 * most, "it is longer than the {most} instructions that the kernel takes");
-    let (steps, rest) = bytes.as_chunks::<8>();
-    ensure!(!steps.is_empty() && rest.is_empty(), "it is not raw BPF, whose instructions have 8 bytes each");
-    let step = |&[a, b, jt, jf, k @ ..]: &[u8; 8]| sock_filter {
+    let max_instructions = libc::BPF_MAXINSNS as usize;
+    let mut bytes = Vec::new();
+    source.take(8 * max_instructions as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() <= 8 * max_instructions,
+        "it is longer than the {max_instructions} instructions that the kernel takes"
+    );
+    let (instructions, rest) = bytes.as_chunks::<8>();
+    ensure!(
+        !instructions.is_empty() && rest.is_empty(),
+        "it is not raw BPF, whose instructions have 8 bytes each"
+    );
+    let instruction = |&[a, b, jt, jf, k @ ..]: &[u8; 8]| sock_filter {
         code: u16::from_le_bytes([a, b]),
         jt,
         jf,
         k: u32::from_le_bytes(k),
     };
-    Ok(steps.iter().map(step).collect())
+    Ok(instructions.iter().map(instruction).collect())
 }
 
-/// A copy that fails with `errno` just where `program` kills. None if `program` could give that errno itself.
+/// A copy of `program` that returns `errno` wherever the original kills. `None` if the original might return
+/// that errno itself, since the two could then not be told apart.
 pub fn with_errno_for_kill(program: &[sock_filter], errno: u16) -> Option<BpfProgram> {
     let marker = libc::SECCOMP_RET_ERRNO | u32::from(errno);
     let fatal = [libc::SECCOMP_RET_KILL_PROCESS, libc::SECCOMP_RET_KILL_THREAD, libc::SECCOMP_RET_TRAP];
-    let replace = |step: &sock_filter| match u32::from(step.code) {
+    let replace = |instruction: &sock_filter| match u32::from(instruction.code) {
         RETURN_COMPUTED => None,
-        BPF_RET if step.k == marker => None,
-        BPF_RET if fatal.contains(&(step.k & libc::SECCOMP_RET_ACTION_FULL)) => {
-            Some(sock_filter { k: marker, ..*step })
+        BPF_RET if instruction.k == marker => None,
+        BPF_RET if fatal.contains(&(instruction.k & libc::SECCOMP_RET_ACTION_FULL)) => {
+            Some(sock_filter { k: marker, ..*instruction })
         }
-        _ => Some(step.clone()),
+        _ => Some(instruction.clone()),
     };
     program.iter().map(replace).collect()
 }
@@ -56,8 +65,9 @@ pub fn disassemble(program: &[sock_filter], arch: Arch) -> Vec<String> {
     // Whether an instruction is reached with the call's number loaded. Jumps only go forward.
     let mut has_number = vec![false; program.len() + 1];
     let mut lines = Vec::new();
-    for (place, &sock_filter { code, jt, jf, k }) in program.iter().enumerate() {
-        let (code, after) = (u32::from(code), |skip: u32| place + 1 + skip as usize);
+    for (index, &sock_filter { code, jt, jf, k }) in program.iter().enumerate() {
+        let code = u32::from(code);
+        let after = |skip: u32| index + 1 + skip as usize;
         let operator = [(BPF_JEQ, "=="), (BPF_JGE, ">="), (BPF_JGT, ">"), (BPF_JSET, "&")]
             .into_iter()
             .find(|(test, _)| BPF_JMP | test == code);
@@ -67,21 +77,28 @@ pub fn disassemble(program: &[sock_filter], arch: Arch) -> Vec<String> {
             (GOTO, _) => (format!("goto {:04}", after(k)), vec![after(k)]),
             (BPF_RET, _) => (format!("return {}", verdict(k)), vec![]),
             (_, Some((_, operator))) => {
-                let named = arch.name_of(k).filter(|_| has_number[place]).map(|name| format!("{k} ({name})"));
-                let (value, yes, no) =
-                    (named.unwrap_or_else(|| format!("{k:#x}")), after(jt.into()), after(jf.into()));
+                let value = match arch.name_of(k) {
+                    Some(name) if has_number[index] => format!("{k} ({name})"),
+                    _ => format!("{k:#x}"),
+                };
+                let yes = after(jt.into());
+                let no = after(jf.into());
                 (format!("if {operator} {value} goto {yes:04} else {no:04}"), vec![yes, no])
             }
             _ => (format!("unknown {code:#06x} {jt} {jf} {k:#x}"), vec![after(0)]),
         };
-        let holds = if code == LOAD { k == 0 } else { has_number[place] };
-        next.into_iter()
-            .for_each(|target| has_number.get_mut(target).into_iter().for_each(|slot| *slot |= holds));
-        lines.push(format!("{place:04}  {text}"));
+        let leaves_number = if code == LOAD { k == 0 } else { has_number[index] };
+        for target in next {
+            if let Some(flag) = has_number.get_mut(target) {
+                *flag |= leaves_number;
+            }
+        }
+        lines.push(format!("{index:04}  {text}"));
     }
     lines
 }
 
+/// Names the field of `struct seccomp_data` at `offset`.
 fn field(offset: u32) -> String {
     match offset {
         0 => "number".to_owned(),

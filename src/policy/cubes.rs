@@ -3,11 +3,9 @@
 //! A cube is the set of calls whose arguments have some bits fixed and the rest free. Every condition is a
 //! union of cubes, so emptiness, containment and examples all come from intersecting and splitting them.
 
-use super::{Action, Condition, Rule, Test};
+use super::{Action, Args, Condition, Rule, Test};
 
-pub type Args = [u64; 6];
-
-/// Beyond this many cubes or steps, a question is given up.
+/// With more cubes than this, or 100 times as many steps, an operation fails with [`TooComplex`].
 const BUDGET: usize = 200_000;
 
 #[derive(Debug)]
@@ -23,15 +21,19 @@ pub struct Cube {
 impl Cube {
     fn on(arg: u8, mask: u64, value: u64) -> Self {
         let mut cube = Self::default();
-        (cube.mask[usize::from(arg)], cube.value[usize::from(arg)]) = (mask, value & mask);
+        cube.mask[usize::from(arg)] = mask;
+        cube.value[usize::from(arg)] = value & mask;
         cube
     }
 
     fn intersect(&self, other: &Self) -> Option<Self> {
         let agree =
             (0..6).all(|arg| (self.value[arg] ^ other.value[arg]) & self.mask[arg] & other.mask[arg] == 0);
+        if !agree {
+            return None;
+        }
         let join = |ours: &Args, theirs: &Args| std::array::from_fn(|arg| ours[arg] | theirs[arg]);
-        agree.then(|| Self { mask: join(&self.mask, &other.mask), value: join(&self.value, &other.value) })
+        Some(Self { mask: join(&self.mask, &other.mask), value: join(&self.value, &other.value) })
     }
 
     /// The parts of this cube outside `other`.
@@ -61,7 +63,8 @@ impl Cube {
 }
 
 fn of_condition(condition: &Condition) -> Vec<Cube> {
-    let (arg, all) = (condition.arg, condition.width());
+    let arg = condition.arg;
+    let all = condition.width();
     // The numbers that first differ from `value`, reading from the top, at one of the bits in `at`.
     let differing = |value: u64, at: u64| {
         let bits = (0..64).map(|place| 1u64 << place).filter(move |bit| bit & at & all != 0);
@@ -79,15 +82,17 @@ fn of_condition(condition: &Condition) -> Vec<Cube> {
 
 /// The arguments for which every condition holds.
 pub fn of_conditions(conditions: &[Condition]) -> Result<Vec<Cube>, TooComplex> {
-    conditions.iter().try_fold(vec![Cube::default()], |cubes, condition| {
+    let mut cubes = vec![Cube::default()];
+    for condition in conditions {
         let more = of_condition(condition);
-        let both: Vec<_> = cubes
-            .iter()
-            .flat_map(|cube| more.iter().filter_map(|other| cube.intersect(other)))
-            .take(BUDGET)
-            .collect();
-        if both.len() == BUDGET { Err(TooComplex) } else { Ok(both) }
-    })
+        let intersections =
+            cubes.iter().flat_map(|cube| more.iter().filter_map(|other| cube.intersect(other)));
+        cubes = intersections.take(BUDGET).collect();
+        if cubes.len() == BUDGET {
+            return Err(TooComplex);
+        }
+    }
+    Ok(cubes)
 }
 
 /// The arguments with which a rule allows its call.
@@ -101,7 +106,8 @@ pub fn allowed(rule: &Rule) -> Result<Vec<Cube>, TooComplex> {
 
 /// What is in `cubes` and not in `taken`.
 pub fn subtract(cubes: &[Cube], taken: &[Cube]) -> Result<Vec<Cube>, TooComplex> {
-    let (mut left, mut steps) = (cubes.to_vec(), 0);
+    let mut left = cubes.to_vec();
+    let mut steps = 0;
     for other in taken {
         steps += left.len();
         if left.len() > BUDGET || steps > 100 * BUDGET {
@@ -110,6 +116,11 @@ pub fn subtract(cubes: &[Cube], taken: &[Cube]) -> Result<Vec<Cube>, TooComplex>
         left = left.into_iter().flat_map(|cube| cube.without(other)).collect();
     }
     Ok(left)
+}
+
+/// Whether `inner` is certainly a subset of `outer`. False if that is too complex to decide.
+pub fn is_subset(inner: &[Cube], outer: &[Cube]) -> bool {
+    subtract(inner, outer).is_ok_and(|left| left.is_empty())
 }
 
 /// Arguments on both sides of each condition of a rule, with the others holding where they can.

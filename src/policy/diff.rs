@@ -1,7 +1,7 @@
 //! How one policy differs from another in what it enforces, however each is written.
 
-use super::cubes::{self, Args};
-use super::{Policy, Right, Rule};
+use super::cubes::{self, Cube, TooComplex};
+use super::{Args, Policy, Right, Rule};
 use crate::job::name_of;
 use serde::Serialize;
 use std::collections::BTreeSet;
@@ -33,60 +33,63 @@ pub fn changes(before: &Policy, after: &Policy) -> Vec<Change> {
     let calls: BTreeSet<_> = before.rules.keys().chain(after.rules.keys()).collect();
     let mut changes: Vec<_> =
         calls.into_iter().filter_map(|call| of_call(call, before.rule(call), after.rule(call))).collect();
-    for (gainer, other, direction) in
-        [(after, before, Direction::Widened), (before, after, Direction::Narrowed)]
-    {
-        for (right, path) in Right::ALL
-            .into_iter()
-            .flat_map(|right| gainer.paths.listed(right).map(move |(path, _)| (right, path)))
-        {
-            let holds = |right| other.paths.grants(right, path);
-            if !holds(right) || (right == Right::Read && !holds(Right::List)) {
-                let [before, after] =
-                    if direction == Direction::Widened { ["refuse", "allow"] } else { ["allow", "refuse"] }
-                        .map(String::from);
-                changes.push(Change {
-                    direction,
-                    subject: format!("{} {path}", name_of(&right)),
-                    before,
-                    after,
-                    example: None,
-                });
-            }
-        }
+    for subject in paths_only_in(after, before) {
+        changes.push(path_change(Direction::Widened, subject, "refuse", "allow"));
+    }
+    for subject in paths_only_in(before, after) {
+        changes.push(path_change(Direction::Narrowed, subject, "allow", "refuse"));
     }
     changes.sort_by_key(|change| change.direction);
     changes
 }
 
+/// Each right on a path that `policy` grants and `other` does not, such as `read /etc`.
+fn paths_only_in(policy: &Policy, other: &Policy) -> Vec<String> {
+    let mut subjects = Vec::new();
+    for right in Right::ALL {
+        for (path, _) in policy.paths.listed(right) {
+            // `read` includes `list`, which the other policy lacks if it reads only by way of `execute`.
+            let lacks_listing = right == Right::Read && !other.paths.grants(Right::List, path);
+            if !other.paths.grants(right, path) || lacks_listing {
+                subjects.push(format!("{} {path}", name_of(&right)));
+            }
+        }
+    }
+    subjects
+}
+
+fn path_change(direction: Direction, subject: String, before: &str, after: &str) -> Change {
+    Change { direction, subject, before: before.to_owned(), after: after.to_owned(), example: None }
+}
+
+/// An example of arguments that `rule` allows and `other` does not.
+fn allowed_only_by(rule: &Rule, other: &Rule) -> Result<Option<Args>, TooComplex> {
+    let difference = cubes::subtract(&cubes::allowed(rule)?, &cubes::allowed(other)?)?;
+    Ok(difference.first().map(|cube| cube.value))
+}
+
+fn allows_all_arguments(rule: &Rule) -> bool {
+    cubes::allowed(rule).is_ok_and(|allowed| cubes::is_subset(&[Cube::default()], &allowed))
+}
+
 fn of_call(call: &str, before: &Rule, after: &Rule) -> Option<Change> {
-    let (old, new) = (before.describe(), after.describe());
-    let beyond = |rule, other| {
-        cubes::subtract(&cubes::allowed(rule)?, &cubes::allowed(other)?)
-            .map(|left| left.first().map(|cube| cube.value))
-    };
+    let old = before.describe();
+    let new = after.describe();
     if old == new {
         return None;
     }
-    let refuses_some = || {
-        !cubes::allowed(after)
-            .and_then(|all| cubes::subtract(&[Default::default()], &all))
-            .is_ok_and(|left| left.is_empty())
+    let (direction, example) = match allowed_only_by(after, before) {
+        Ok(Some(args)) => (Direction::Widened, Some(args)),
+        // Fail closed: a change that is too complex to compare counts as a widening.
+        Err(TooComplex) => (Direction::Widened, None),
+        Ok(None) => match allowed_only_by(before, after) {
+            Ok(Some(args)) => (Direction::Narrowed, Some(args)),
+            Err(TooComplex) => (Direction::Narrowed, None),
+            Ok(None) if before.otherwise == after.otherwise || allows_all_arguments(after) => return None,
+            Ok(None) => (Direction::Changed, None),
+        },
     };
-    let (direction, example) = match (beyond(after, before), beyond(before, after)) {
-        (Ok(Some(args)), _) => (Direction::Widened, Some(args)),
-        // What cannot be shown to be no wider counts as wider.
-        (Err(_), _) => (Direction::Widened, None),
-        (_, Ok(None)) if before.otherwise == after.otherwise || !refuses_some() => return None,
-        (_, Ok(None)) => (Direction::Changed, None),
-        (_, example) => (Direction::Narrowed, example.ok().flatten()),
-    };
-    let conditional = !(before.allowed_when.is_empty() && after.allowed_when.is_empty());
-    Some(Change {
-        direction,
-        subject: call.to_owned(),
-        before: old,
-        after: new,
-        example: example.filter(|_| conditional),
-    })
+    let has_conditions = !before.allowed_when.is_empty() || !after.allowed_when.is_empty();
+    let example = if has_conditions { example } else { None };
+    Some(Change { direction, subject: call.to_owned(), before: old, after: new, example })
 }

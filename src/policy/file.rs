@@ -83,33 +83,42 @@ impl PolicyFile {
 
     /// A call or a list of paths that this file names replaces what `base` says of it.
     pub fn apply(self, name: &str, document: &Document, base: Policy) -> Result<Policy, Faults> {
-        let (mut own, mut faults) = (BTreeMap::new(), Vec::new());
+        let mut own_rules = BTreeMap::new();
+        let mut faults = Vec::new();
         for group in &self.groups {
-            faults.extend(unexplained(&group.reason, document));
+            if let Err(fault) = check_reason(&group.reason, document) {
+                faults.push(fault);
+            }
             match group.alternatives(document) {
                 Ok(alternatives) => {
-                    faults.extend(
-                        group
-                            .calls
-                            .iter()
-                            .filter_map(|call| group.add(call, &alternatives, &mut own, document).err()),
-                    );
+                    for call in &group.calls {
+                        if let Err(fault) = group.add(call, &alternatives, &mut own_rules, document) {
+                            faults.push(fault);
+                        }
+                    }
                 }
                 Err(fault) => faults.push(fault),
             }
         }
         let mut policy =
             Policy { name: name.to_owned(), file: document.name.clone(), purpose: self.purpose, ..base };
-        policy.rules.extend(own);
+        policy.rules.extend(own_rules);
         for (right, paths) in self.paths {
-            let located =
-                |path| checked_path(path, document).map(|text| (text, document.error(path.span().start, "")));
-            let checked =
-                paths.iter().filter_map(|path| located(path).map_err(|fault| faults.push(fault)).ok());
-            policy.paths.0.insert(right, checked.collect());
+            let mut checked = BTreeMap::new();
+            for path in &paths {
+                match checked_path(path, document) {
+                    Ok(text) => {
+                        checked.insert(text, document.error(path.span().start, ""));
+                    }
+                    Err(fault) => faults.push(fault),
+                }
+            }
+            policy.paths.0.insert(right, checked);
         }
         for AcceptFile { risks, reason } in self.accept {
-            faults.extend(unexplained(&reason, document));
+            if let Err(fault) = check_reason(&reason, document) {
+                faults.push(fault);
+            }
             policy.accepted.extend(risks.into_iter().map(|risk| (risk, reason.get_ref().clone())));
         }
         faults.sort_by_key(|fault| (fault.line, fault.column));
@@ -117,12 +126,11 @@ impl PolicyFile {
     }
 }
 
-fn unexplained(reason: &Spanned<String>, document: &Document) -> Option<Located> {
-    reason
-        .get_ref()
-        .trim()
-        .is_empty()
-        .then(|| document.error(reason.span().start, "the reason is empty; say why"))
+fn check_reason(reason: &Spanned<String>, document: &Document) -> Result<(), Located> {
+    if reason.get_ref().trim().is_empty() {
+        return Err(document.error(reason.span().start, "the reason is empty; say why"));
+    }
+    Ok(())
 }
 
 fn checked_path(path: &Spanned<String>, document: &Document) -> Result<String, Located> {
@@ -139,6 +147,7 @@ fn checked_path(path: &Spanned<String>, document: &Document) -> Result<String, L
 }
 
 impl GroupFile {
+    /// Adds what this group says of `call` to the file's `rules`.
     fn add(
         &self,
         call: &Spanned<String>,
@@ -151,24 +160,30 @@ impl GroupFile {
         if name == "execve" && !self.when.is_empty() {
             return Err(at("execve takes only pointers, which a filter cannot follow; remove `when`".into()));
         }
-        let (group, reason) = (self.name.get_ref().as_str().into(), self.reason.get_ref().as_str().into());
-        let (origin, rule) =
-            (Origin { group, reason, place: at(String::new()) }, rules.entry(name.to_owned()).or_default());
+        let origin = Origin {
+            group: self.name.get_ref().as_str().into(),
+            reason: self.reason.get_ref().as_str().into(),
+            place: at(String::new()),
+        };
+        let rule = rules.entry(name.to_owned()).or_default();
         if !self.when.is_empty() {
             rule.allowed_when.extend(
                 alternatives.iter().map(|all| Clause { conditions: all.clone(), origin: origin.clone() }),
             );
-        } else if let Some(Origin { group, place, .. }) =
-            rule.origin.as_ref().filter(|_| rule.otherwise != self.action)
+        } else if let Some(Origin { group, place, .. }) = &rule.origin
+            && rule.otherwise != self.action
         {
             return Err(at(format!(
                 "{name:?} conflicts with its action in the group {group:?} on line {}; keep one",
                 place.line
             )));
         } else {
-            (rule.otherwise, rule.origin) = (self.action, Some(origin));
+            rule.otherwise = self.action;
+            rule.origin = Some(origin);
         }
-        if rule.otherwise == Action::Allow && !std::mem::take(&mut rule.allowed_when).is_empty() {
+        if rule.otherwise == Action::Allow && !rule.allowed_when.is_empty() {
+            // Cleared, so that the conflict is reported once.
+            rule.allowed_when.clear();
             return Err(at(format!(
                 "{name:?} is allowed both with and without conditions, which conflict; keep one"
             )));
@@ -176,7 +191,8 @@ impl GroupFile {
         Ok(())
     }
 
-    /// `when` as alternatives: each value of an `is` list makes one.
+    /// Expands `when` into alternatives, each a list of conditions that must all hold. Each value of an `is`
+    /// list makes one alternative.
     fn alternatives(&self, document: &Document) -> Result<Vec<Vec<Condition>>, Located> {
         let mut clauses = vec![Vec::new()];
         for condition in &self.when {
@@ -204,7 +220,8 @@ impl GroupFile {
 
 impl ConditionFile {
     fn alternatives(&self) -> Result<Vec<Vec<Condition>>, &'static str> {
-        let (is, is_not) = (values(&self.is), values(&self.is_not));
+        let is = values(&self.is);
+        let is_not = values(&self.is_not);
         let wide = match self.bits {
             None | Some(32) => false,
             Some(64) => true,

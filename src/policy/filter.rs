@@ -54,7 +54,8 @@ pub fn compile(policy: &Policy, arch: Arch, refusal: Refusal) -> Result<BpfProgr
             Some((call, _)) if refusal == Refusal::Record && LAUNCH_CALLS.contains(&call) => {
                 vec![statement(RETURN.into(), libc::SECCOMP_RET_ALLOW)]
             }
-            // The supervisor must hear the launcher's own use of these, to let it through.
+            // The launcher itself needs these two, so they go to the supervisor, which lets only the
+            // launcher's through.
             Some(("execve" | "openat", rule)) if refusal != Refusal::Direct && !rule.ever_allows() => {
                 verdict(Action::Refuse)
             }
@@ -71,7 +72,7 @@ pub fn compile(policy: &Policy, arch: Arch, refusal: Refusal) -> Result<BpfProgr
         vec![load(ARCH_OFFSET), jump(BPF_JEQ, arch.audit_value(), 1, 0)],
         verdict(Action::Kill),
         vec![load(NUMBER_OFFSET)],
-        search(&ranges),
+        binary_search(&ranges),
     ]
     .concat();
     ensure!(
@@ -82,17 +83,20 @@ pub fn compile(policy: &Policy, arch: Arch, refusal: Refusal) -> Result<BpfProgr
     Ok(program)
 }
 
-fn search(ranges: &[(u32, BpfProgram)]) -> BpfProgram {
+/// Code that finds the range which holds the loaded system call number, and runs that range's code.
+fn binary_search(ranges: &[(u32, BpfProgram)]) -> BpfProgram {
     if let [(_, code)] = ranges {
         return code.clone();
     }
     let (low, high) = ranges.split_at(ranges.len() / 2);
-    let (boundary, low) = (high[0].0, search(low));
+    let boundary = high[0].0;
+    let low = binary_search(low);
+    // A conditional jump skips at most 255 instructions. A longer one needs an unconditional jump as well.
     let branch = match u8::try_from(low.len()) {
         Ok(near) => vec![jump(BPF_JGE, boundary, near, 0)],
         Err(_) => vec![jump(BPF_JGE, boundary, 0, 1), statement(BPF_JMP | BPF_JA, low.len() as u32)],
     };
-    [branch, low, search(high)].concat()
+    [branch, low, binary_search(high)].concat()
 }
 
 fn conditional(arch: Arch, number: u32, clauses: &[Clause], otherwise: u32) -> Result<BpfProgram> {
@@ -146,14 +150,17 @@ mod tests {
     use crate::policy::{PolicySet, internal};
 
     #[test]
-    fn every_built_in_policy_compiles_for_both_architectures() {
+    fn every_built_in_policy_compiles_and_checks_the_architecture_first() {
         let set = PolicySet::load(None).unwrap();
         let policies = set.names().map(|name| set.get(name)).chain([internal::gateway(), internal::init()]);
         for policy in policies.map(Result::unwrap) {
             for arch in Arch::ALL {
                 let program = compile(&policy, arch, Refusal::Notify).unwrap();
                 assert_eq!(program[1].k, arch.audit_value(), "{}", policy.name);
-                assert!(arch.calls().any(|(_, name)| name == "newfstatat"));
+                assert_eq!(program[0], load(ARCH_OFFSET), "{}", policy.name);
+                let after_another_architecture = &program[2 + usize::from(program[1].jf)];
+                let fatal = statement(RETURN.into(), Refusal::Notify.verdict(Action::Kill));
+                assert_eq!(*after_another_architecture, fatal, "{}", policy.name);
             }
         }
     }

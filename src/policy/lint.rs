@@ -1,9 +1,10 @@
 //! What is wrong, or risky, in a policy that loads.
 
-use super::{Action, Condition, Policy, Right, Test, cubes};
+use super::{Action, Condition, Policy, Right, Rule, Test, cubes};
 use crate::document::Located;
 use serde::Serialize;
 
+/// Every `CLONE_NEW*` flag that `clone` takes.
 const NAMESPACE_FLAGS: u64 = 0x7E02_0000;
 const NAMESPACES: &str =
     "a new user namespace hands back capabilities, and with them the kernel's mount and network code";
@@ -54,7 +55,8 @@ pub fn findings(policy: &Policy) -> Vec<Finding> {
     for (call, rule) in &policy.rules {
         let mut earlier = Vec::new();
         for clause in &rule.allowed_when {
-            let (place, when) = (&clause.origin.place, clause.describe());
+            let place = &clause.origin.place;
+            let when = clause.describe();
             let Ok(own) = cubes::of_conditions(&clause.conditions) else { continue };
             if own.is_empty() {
                 note(
@@ -62,7 +64,7 @@ pub fn findings(policy: &Policy) -> Vec<Finding> {
                     place,
                     format!("this rule for {call} never matches: no call has {when}"),
                 );
-            } else if cubes::subtract(&own, &earlier).is_ok_and(|left| left.is_empty()) {
+            } else if cubes::is_subset(&own, &earlier) {
                 note(
                     Severity::Warning,
                     place,
@@ -72,9 +74,10 @@ pub fn findings(policy: &Policy) -> Vec<Finding> {
             earlier.extend(own);
         }
     }
-    for (subject, place, why) in
-        risks(policy).into_iter().filter(|(subject, ..)| !policy.accepted.contains_key(subject))
-    {
+    for Risk { subject, place, why } in risks(policy) {
+        if policy.accepted.contains_key(&subject) {
+            continue;
+        }
         note(
             Severity::Warning,
             &place,
@@ -85,39 +88,50 @@ pub fn findings(policy: &Policy) -> Vec<Finding> {
     found
 }
 
-/// Each risky call or path, where it is allowed, and why that matters.
-pub fn risks(policy: &Policy) -> Vec<(String, Located, String)> {
-    let no_namespaces = cubes::of_conditions(&[Condition {
-        arg: 0,
-        wide: false,
-        test: Test::Masked { mask: NAMESPACE_FLAGS, is: 0 },
-    }]);
-    let makes_namespaces = |rule| {
-        let beyond = cubes::allowed(rule)
-            .and_then(|allowed| cubes::subtract(&allowed, no_namespaces.as_deref().unwrap_or_default()));
-        !beyond.is_ok_and(|left| left.is_empty())
-    };
+/// Something that a policy allows, and that its author should accept explicitly.
+pub struct Risk {
+    /// A system call or a path, as `[[accept]]` names it.
+    pub subject: String,
+    /// Where the policy allows it.
+    pub place: Located,
+    pub why: String,
+}
+
+pub fn risks(policy: &Policy) -> Vec<Risk> {
     let mut risks = Vec::new();
     for (call, rule) in &policy.rules {
-        let listed = RISKY.iter().find(|(calls, _)| calls.contains(&call.as_str())).map(|(_, why)| *why);
-        let why = listed.or_else(|| (call == "clone" && makes_namespaces(rule)).then_some(NAMESPACES));
-        let allowing = rule.origin.as_ref().filter(|_| rule.otherwise == Action::Allow);
-        if let Some((why, origin)) =
-            why.zip(allowing.or(rule.allowed_when.last().map(|clause| &clause.origin)))
-        {
-            risks.push((call.clone(), origin.place.clone(), format!("allowing {call} is risky: {why}")));
-        }
+        let why = match RISKY.iter().find(|(calls, _)| calls.contains(&call.as_str())) {
+            Some((_, why)) => why,
+            None if call == "clone" && may_create_namespaces(rule) => NAMESPACES,
+            None => continue,
+        };
+        let origin = match (&rule.origin, rule.allowed_when.last()) {
+            (Some(origin), _) if rule.otherwise == Action::Allow => origin,
+            (_, Some(clause)) => &clause.origin,
+            _ => continue,
+        };
+        let why = format!("allowing {call} is risky: {why}");
+        risks.push(Risk { subject: call.clone(), place: origin.place.clone(), why });
     }
     let paths = &policy.paths;
     for (path, place) in paths.listed(Right::Execute).chain(paths.listed(Right::Write)) {
         if paths.grants(Right::Write, path)
             && paths.grants(Right::Execute, path)
-            && risks.iter().all(|(seen, ..)| seen != path)
+            && risks.iter().all(|risk| risk.subject != path)
         {
             let why =
                 format!("{path} is both writable and executable, so a job can run a program that it brought");
-            risks.push((path.to_owned(), place.clone(), why));
+            risks.push(Risk { subject: path.to_owned(), place: place.clone(), why });
         }
     }
     risks
+}
+
+/// Whether a rule for `clone` allows a namespace flag. True if that is too complex to decide.
+fn may_create_namespaces(rule: &Rule) -> bool {
+    let no_flags = Condition { arg: 0, wide: false, test: Test::Masked { mask: NAMESPACE_FLAGS, is: 0 } };
+    match (cubes::allowed(rule), cubes::of_conditions(&[no_flags])) {
+        (Ok(allowed), Ok(harmless)) => !cubes::is_subset(&allowed, &harmless),
+        _ => true,
+    }
 }

@@ -42,7 +42,8 @@ impl Paths {
         self.0.entry(right).or_default().insert(path.to_owned(), Located::default());
     }
 
-    /// For `Read`, whether files can be read; listing is asked apart.
+    /// Whether some rule gives `right` on `path`. `Read` asks only about reading files; ask about `List`
+    /// separately.
     pub fn grants(&self, right: Right, path: &str) -> bool {
         let covers = |folder: &str| folder == "/" || Path::new(path).starts_with(folder);
         Right::ALL

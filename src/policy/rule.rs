@@ -1,11 +1,13 @@
 //! What a policy says of one system call.
 
-use super::Args;
 use crate::document::Located;
 use crate::job::name_of;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::sync::Arc;
+
+/// The six arguments of a system call.
+pub type Args = [u64; 6];
 
 /// From the mildest to the harshest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -63,7 +65,7 @@ pub struct Origin {
     pub place: Located,
 }
 
-/// Small numbers in decimal; flags and requests in hex.
+/// Formats an argument: small numbers in decimal, and larger ones, which are usually flags, in hex.
 pub fn number(value: u64) -> String {
     if value <= 1024 { value.to_string() } else { format!("{value:#X}") }
 }
@@ -71,8 +73,10 @@ pub fn number(value: u64) -> String {
 impl Rule {
     /// The verdict on these arguments, and the clause that allowed them if one did.
     pub fn decide(&self, args: &Args) -> (Action, Option<&Clause>) {
-        self.matching_clause(args)
-            .map_or((self.otherwise, None), |place| (Action::Allow, self.allowed_when.get(place)))
+        match self.matching_clause(args) {
+            Some(index) => (Action::Allow, self.allowed_when.get(index)),
+            None => (self.otherwise, None),
+        }
     }
 
     pub fn matching_clause(&self, args: &Args) -> Option<usize> {
@@ -100,7 +104,7 @@ impl Clause {
 }
 
 impl Condition {
-    /// In its plainest form.
+    /// The condition `arg & mask == is`. A mask of all 32 or 64 bits becomes a plain comparison.
     pub fn masked(arg: u8, mask: u64, is: u64) -> Self {
         let whole = mask == u64::from(u32::MAX) || mask == u64::MAX;
         Self {
@@ -110,7 +114,7 @@ impl Condition {
         }
     }
 
-    /// The bits that it looks at.
+    /// A mask of the argument's bits that are compared: the low 32, or all 64.
     pub fn width(&self) -> u64 {
         if self.wide { u64::MAX } else { u32::MAX.into() }
     }

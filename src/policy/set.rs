@@ -1,33 +1,14 @@
 //! The policies that exist: those built in, and the operator's.
 
-use super::Policy;
 use super::file::PolicyFile;
-use crate::document::{Document, Located};
+use super::{Faults, Policy};
+use crate::document::Document;
 use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::Path;
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/policies.rs"));
 const MAX_INHERITANCE: usize = 8;
-
-/// Everything that keeps a policy file from loading.
-#[derive(Debug)]
-pub struct Faults(pub Vec<Located>);
-
-impl From<Located> for Faults {
-    fn from(fault: Located) -> Self {
-        Self(vec![fault])
-    }
-}
-
-impl fmt::Display for Faults {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.iter().map(Located::to_string).collect::<Vec<_>>().join("\n"))
-    }
-}
-
-impl std::error::Error for Faults {}
 
 /// Policy files by name.
 pub struct PolicySet(BTreeMap<String, Document>);
@@ -67,10 +48,8 @@ impl PolicySet {
             return self.get(name_or_file);
         }
         let path = Path::new(name_or_file);
-        Ok(self.resolve(
-            &path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase(),
-            &Document::read(path)?,
-        )?)
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+        Ok(self.resolve(&name, &Document::read(path)?)?)
     }
 
     pub(super) fn resolve(&self, name: &str, document: &Document) -> Result<Policy, Faults> {
@@ -88,12 +67,10 @@ impl PolicySet {
                         fail(format!("`extends` loops, or is over {MAX_INHERITANCE} files deep")).into()
                     );
                 }
-                let parent = parent.get_ref().trim().trim_start_matches("./").trim_end_matches(".toml");
-                self.inherit(
-                    parent,
-                    &self.parent(parent, document).map_err(|error| fail(format!("{error:#}")))?,
-                    depth + 1,
-                )?
+                let parent_name = parent.get_ref().trim().trim_start_matches("./").trim_end_matches(".toml");
+                let parent_document =
+                    self.parent(parent_name, document).map_err(|error| fail(format!("{error:#}")))?;
+                self.inherit(parent_name, &parent_document, depth + 1)?
             }
         };
         file.apply(name, document, base)

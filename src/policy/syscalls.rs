@@ -70,8 +70,7 @@ pub fn known_names() -> &'static std::collections::BTreeSet<&'static str> {
 pub fn find(name: &str) -> Result<&'static str, String> {
     let name = name.trim().to_lowercase();
     known_names().get(name.as_str()).copied().ok_or_else(|| {
-        let likely = crate::document::closest(&name, known_names().iter().copied());
-        let hint = likely.map(|likely| format!("; did you mean {likely:?}?")).unwrap_or_default();
+        let hint = crate::document::did_you_mean(&name, known_names().iter().copied());
         format!("no system call is named {}{hint}", crate::job::quoted(&name))
     })
 }

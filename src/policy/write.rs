@@ -17,18 +17,20 @@ struct Group<'a> {
 pub fn to_toml(policy: &Policy, notes: &[String]) -> String {
     let comment = |note: &String| format!("# {}\n", note.replace(char::is_control, " "));
     let mut text: String = notes.iter().map(comment).collect();
-    text += &format!("version = 1\npurpose = {}\n\n[paths]\n", string(&policy.purpose));
+    text += &format!("version = 1\npurpose = {}\n\n[paths]\n", toml_string(&policy.purpose));
     for (right, paths) in policy.paths.lists() {
-        text += &list(&name_of(&right), &paths);
+        text += &toml_array(&name_of(&right), &paths);
     }
     for (risk, reason) in &policy.accepted {
-        text += &format!("\n[[accept]]\n{}reason = {}\n", list("risks", &[risk]), string(reason));
+        text += &format!("\n[[accept]]\n{}reason = {}\n", toml_array("risks", &[risk]), toml_string(reason));
     }
     for Group { origin, action, conditions, calls } in groups(policy) {
-        let (name, action, reason) = (string(&origin.group), name_of(&action), string(&origin.reason));
+        let name = toml_string(&origin.group);
+        let action = name_of(&action);
+        let reason = toml_string(&origin.reason);
         text += &format!(
             "\n[[group]]\nname = {name}\naction = \"{action}\"\nreason = {reason}\n{}",
-            list("calls", &calls)
+            toml_array("calls", &calls)
         );
         if !conditions.is_empty() {
             text +=
@@ -59,25 +61,28 @@ fn groups(policy: &Policy) -> Vec<Group<'_>> {
     groups
 }
 
-fn string(text: &str) -> String {
+fn toml_string(text: &str) -> String {
     // JSON's escapes are all TOML's too, but it leaves DEL and the C1 controls bare.
     let escape = |c: char| if c.is_control() { format!("\\u{:04X}", u32::from(c)) } else { c.to_string() };
     serde_json::Value::from(text).to_string().chars().map(escape).collect()
 }
 
-fn list(key: &str, items: &[&str]) -> String {
-    let items: Vec<_> = items.iter().map(|item| string(item)).collect();
+fn toml_array(key: &str, items: &[&str]) -> String {
+    let items: Vec<_> = items.iter().map(|item| toml_string(item)).collect();
     let one_line = format!("{key} = [{}]\n", items.join(", "));
     if one_line.len() <= LINE_WIDTH {
         return one_line;
     }
-    let mut lines = vec![" ".to_owned()];
+    let mut lines = Vec::new();
+    let mut line = " ".to_owned();
     for item in items {
-        if lines.last().is_some_and(|line| line.len() + item.len() + 2 > LINE_WIDTH) {
-            lines.push(" ".to_owned());
+        if line.len() + item.len() + 2 > LINE_WIDTH {
+            lines.push(line);
+            line = " ".to_owned();
         }
-        lines.last_mut().into_iter().for_each(|line| *line += &format!(" {item},"));
+        line += &format!(" {item},");
     }
+    lines.push(line);
     format!("{key} = [\n{}\n]\n", lines.join("\n"))
 }
 

@@ -2,29 +2,15 @@
 
 mod calls;
 mod paths;
+mod report;
 
 use crate::policy::Policy;
 use anyhow::Result;
+use report::Proof;
 use seccompiler::sock_filter;
-use serde::Serialize;
 
-#[derive(Default, Serialize)]
-pub struct Proof {
-    pub calls_replayed: usize,
-    pub paths_tried: usize,
-    pub disagreements: Vec<Disagreement>,
-    /// What this kernel gives no way to try.
-    pub skipped: Vec<String>,
-}
-
-#[derive(Serialize)]
-pub struct Disagreement {
-    pub subject: String,
-    pub file: String,
-    pub kernel: String,
-}
-
-/// Call it before any thread is started.
+/// Tests `filter` and the policy's paths against the policy. It forks, so call it before any thread is
+/// started.
 pub fn prove(policy: &Policy, filter: &[sock_filter]) -> Result<Proof> {
     let mut proof = Proof::default();
     calls::replay(policy, filter, &mut proof)?;

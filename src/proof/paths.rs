@@ -1,6 +1,6 @@
 //! Tries a policy's Landlock rules on a scratch copy of its folders, built with the code that cells use.
 
-use super::{Disagreement, Proof};
+use super::report::{Disagreement, Proof};
 use crate::cell::confine::{Border, drop_capabilities, ruleset};
 use crate::job::name_of;
 use crate::policy::{Paths, Policy, RUNTIME_PATHS, Right};
@@ -16,31 +16,33 @@ use std::os::unix::{ffi::OsStringExt, fs::PermissionsExt};
 use std::path::{Path, PathBuf};
 
 /// Tried whether or not the policy names them.
-const ALWAYS: [&str; 9] =
+const ALWAYS_TRIED: [&str; 9] =
     ["/", "/work", "/tmp", "/home/job", "/dev", "/etc", "/proc", "/elsewhere", RUNTIME_PATHS];
 const PROBE: &str = "cordon-probe";
 
 pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
     let abi = landlock::abi().context("this kernel has no Landlock, so the paths cannot be enforced")?;
     let scratch = tempfile::tempdir().context("cannot create a scratch folder")?;
-    let copy = |path: &str| scratch.path().join(path.trim_start_matches('/'));
-    let named = policy.paths.lists().into_values().flatten().chain(ALWAYS);
+    let in_scratch = |path: &str| scratch.path().join(path.trim_start_matches('/'));
+    let named = policy.paths.lists().into_values().flatten().chain(ALWAYS_TRIED);
     let folders: BTreeSet<String> =
         named.flat_map(|path| [path.to_owned(), format!("{}/inside", path.trim_end_matches('/'))]).collect();
     for folder in &folders {
-        let probe = copy(folder).join(PROBE);
-        fs::create_dir_all(copy(folder))?;
-        // No format that the kernel knows, so executing it is allowed to fail with ENOEXEC and no more.
+        let probe = in_scratch(folder).join(PROBE);
+        fs::create_dir_all(in_scratch(folder))?;
+        // The probe is in no executable format, so an `execve` that Landlock allows fails with `ENOEXEC`.
         fs::write(&probe, "probe")?;
         fs::set_permissions(&probe, fs::Permissions::from_mode(0o700))?;
     }
     ensure!(
-        is_allowed(Right::Execute, &copy("/")),
+        is_allowed(Right::Execute, &in_scratch("/")),
         "the temporary folder is mounted noexec; set TMPDIR to another"
     );
-    let mut moved = Paths::default();
+    let mut scratch_paths = Paths::default();
     for (right, paths) in policy.paths.lists() {
-        paths.into_iter().for_each(|path| moved.add(right, &copy(path).to_string_lossy()));
+        for path in paths {
+            scratch_paths.add(right, &in_scratch(path).to_string_lossy());
+        }
     }
 
     let trials: Vec<(Right, &String)> =
@@ -48,10 +50,11 @@ pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
     let (ours, theirs) = Channel::pair()?;
     let confined = || -> Result<()> {
         drop_capabilities()?;
-        landlock::restrict_self(ruleset(abi, &moved, &[], Border::Closed)?)?;
-        Ok(trials
-            .iter()
-            .try_for_each(|(right, folder)| theirs.send(&is_allowed(*right, &copy(folder)), &[]))?)
+        landlock::restrict_self(ruleset(abi, &scratch_paths, &[], Border::Closed)?)?;
+        for (right, folder) in &trials {
+            theirs.send(&is_allowed(*right, &in_scratch(folder)), &[])?;
+        }
+        Ok(())
     };
     let pid =
         Fork { keep: vec![theirs.as_fd()], ..Fork::default() }.run(|| i32::from(confined().is_err()))?;

@@ -11,15 +11,15 @@ type Variables = BTreeMap<String, String>;
 /// The JVM refuses to start with a larger `-Xss`.
 const MAX_THREAD_STACK_MB: u64 = 1024;
 
-/// What a runtime's commands take from one job.
+/// The values that one job gives to the placeholders in a runtime's commands.
 pub struct Entry {
     /// Where the code is saved.
     pub file: WorkPath,
-    /// Values, by placeholder.
+    /// What the runtime's `[[capture]]` patterns found in the code, by placeholder.
     pub captured: BTreeMap<String, String>,
     /// From `[[compile.extra]]`.
     pub compile_extra: Vec<String>,
-    /// The job's own. No placeholder is filled in within these.
+    /// The request's arguments. Placeholders within them are not expanded.
     pub compiler_args: Vec<String>,
     pub runtime_args: Vec<String>,
 }
@@ -38,10 +38,10 @@ impl Entry {
 
 impl Runtime {
     pub fn command(&self, entry: &Entry, limits: &Limits) -> Vec<String> {
-        self.words(&self.run_template(), entry, &[], limits)
+        self.expand_command(&self.run_template(), entry, &[], limits)
     }
 
-    /// Also gives the variables to add to the usual ones.
+    /// The compiler's command, and the variables to add to its environment.
     pub fn compile_command(
         &self,
         compile: &Compile,
@@ -51,21 +51,21 @@ impl Runtime {
     ) -> (Vec<String>, Variables) {
         let mut command = self.compile_template(&entry.compiler_args);
         command.extend_from_slice(&entry.compile_extra);
-        (self.words(&command, entry, others, limits), self.variables(&compile.env, limits))
+        (self.expand_command(&command, entry, others, limits), self.variables(&compile.env, limits))
     }
 
     pub fn version_command(&self, limits: &Limits) -> Vec<String> {
         let usual = || [&["{program}".to_owned()], &self.definition.version_args[..]].concat();
         let command = self.definition.version_command.clone().unwrap_or_else(usual);
-        self.words(&command, &Entry::usual(&self.definition), &[], limits)
+        self.expand_command(&command, &Entry::usual(&self.definition), &[], limits)
     }
 
     pub fn session_command(&self, limits: &Limits) -> Vec<String> {
         let command = self.definition.session.as_ref().map_or(&[][..], |driver| &driver.command);
-        self.words(command, &Entry::usual(&self.definition), &[], limits)
+        self.expand_command(command, &Entry::usual(&self.definition), &[], limits)
     }
 
-    /// Whether a job is a program in its work folder.
+    /// Whether the command runs a compiled program in the work folder, and not an interpreter.
     pub fn runs_own_program(&self) -> bool {
         !self.definition.command[0].starts_with(['{', '/'])
     }
@@ -103,11 +103,14 @@ impl Runtime {
             .replace("{thread_stack_mb}", &limits.stack_mb.min(MAX_THREAD_STACK_MB).to_string())
     }
 
-    /// Each goes before any options that the variable already holds.
+    /// Adds the variables that make a runtime use the egress proxy. If one is already set, the new options go
+    /// before its value.
     pub fn add_network_variables(&self, env: &mut Variables, limits: &Limits) {
-        for (name, first) in self.variables(&self.definition.network_env, limits) {
-            let parts: Vec<_> = [first].into_iter().chain(env.remove(&name)).collect();
-            env.insert(name, parts.join(" "));
+        for (name, mut value) in self.variables(&self.definition.network_env, limits) {
+            if let Some(existing) = env.get(&name) {
+                value = format!("{value} {existing}");
+            }
+            env.insert(name, value);
         }
     }
 
@@ -115,7 +118,8 @@ impl Runtime {
         given.iter().map(|(name, value)| (name.clone(), self.expand(value, limits))).collect()
     }
 
-    fn words(
+    /// Fills in every placeholder of `command`. `others` are the job's input files, for `{sources}`.
+    fn expand_command(
         &self,
         command: &[String],
         Entry { file, captured, compiler_args, runtime_args, .. }: &Entry,
@@ -127,24 +131,27 @@ impl Runtime {
             path.rsplit_once('.')
                 .is_some_and(|(_, ending)| self.definition.extensions.iter().any(|own| own == ending))
         };
-        let fill = |word: &String| match word.as_str() {
-            COMPILER_ARGS => compiler_args.clone(),
-            RUNTIME_ARGS => runtime_args.clone(),
-            // With `./`, a caller's file name cannot pass for an option.
-            "{sources}" => others
-                .iter()
-                .map(|other| other.path.as_str())
-                .filter(is_source)
-                .map(|path| format!("./{path}"))
-                .collect(),
-            _ => {
-                let word = captured
-                    .iter()
-                    .fold(self.expand(word, limits), |word, (name, value)| word.replace(name, value));
-                vec![word.replace("{stem}", &stem).replace("{file}", file.as_str())]
+        let mut words = Vec::new();
+        for word in command {
+            match word.as_str() {
+                COMPILER_ARGS => words.extend_from_slice(compiler_args),
+                RUNTIME_ARGS => words.extend_from_slice(runtime_args),
+                "{sources}" => {
+                    for path in others.iter().map(|other| other.path.as_str()).filter(is_source) {
+                        // With `./`, a caller's file name cannot pass for an option.
+                        words.push(format!("./{path}"));
+                    }
+                }
+                _ => {
+                    let mut word = self.expand(word, limits);
+                    for (placeholder, value) in captured {
+                        word = word.replace(placeholder, value);
+                    }
+                    words.push(word.replace("{stem}", &stem).replace("{file}", file.as_str()));
+                }
             }
-        };
-        command.iter().flat_map(fill).collect()
+        }
+        words
     }
 }
 

@@ -16,7 +16,9 @@ static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
 /// and nothing else does.
 pub fn outline(code: &[u8]) -> Vec<u8> {
     let code = &code[..code.len().min(MAX_BYTES)];
-    let (mut kept, mut depth, mut position) = (Vec::new(), 0_usize, 0);
+    let mut kept = Vec::new();
+    let mut depth = 0_usize;
+    let mut position = 0;
     let spaced = |byte: &u8| if byte.is_ascii_whitespace() { b' ' } else { *byte };
     for token in TOKEN.find_iter(code) {
         if depth <= 1 {

@@ -12,7 +12,8 @@ pub type Versions = BTreeMap<String, String>;
 pub const PYTHON_FOLDER: &str = "python";
 
 impl Runtimes {
-    /// Those of the set in force. They are read with the runtimes, since the gateway cannot open the set.
+    /// The Python packages of the current set. They are read when the runtimes are, since the gateway cannot
+    /// open the set.
     pub fn python_packages(&self) -> &Versions {
         &self.python_packages
     }
@@ -22,7 +23,7 @@ pub fn python_in_set(set: &Path) -> Versions {
     installed_in(&set.join(PYTHON_FOLDER))
 }
 
-/// Those that the interpreter `program` has without a set.
+/// The packages that the interpreter `program` has by itself, without a set.
 pub fn python_own(program: &Path) -> Versions {
     site_folders(program).iter().flat_map(|folder| installed_in(folder)).collect()
 }
@@ -32,7 +33,7 @@ fn installed_in(folder: &Path) -> Versions {
     entries.filter_map(|entry| name_and_version(entry.file_name().to_str()?)).collect()
 }
 
-/// The one spelling of a name that an index uses.
+/// A package's name in the normal form of PEP 503.
 pub fn normalized(name: &str) -> String {
     let words: Vec<_> = name.split(['-', '_', '.']).filter(|word| !word.is_empty()).collect();
     words.join("-").to_lowercase()
@@ -43,7 +44,7 @@ fn name_and_version(folder: &str) -> Option<(String, String)> {
     Some((normalized(parts.next()?), parts.next()?.to_owned()))
 }
 
-/// From the last on Python's path to the first.
+/// The folders in which `program` looks for packages, from the lowest priority to the highest.
 fn site_folders(program: &Path) -> Vec<PathBuf> {
     let Ok(real) = program.canonicalize() else { return Vec::new() };
     let (Some(own), Some(base)) = (prefix(program), prefix(&real)) else { return Vec::new() };
@@ -53,13 +54,13 @@ fn site_folders(program: &Path) -> Vec<PathBuf> {
     if sees_base && base == Path::new("/usr") {
         prefixes.push(Path::new("/usr/local"));
     }
-    prefixes.extend((own != base).then_some(own));
+    if own != base {
+        prefixes.push(own);
+    }
     // The real program is usually named for its release, as its library is.
     let release = real.file_name().and_then(|name| name.to_str()).filter(|name| name.starts_with("python3."));
-    let libraries = ["lib/python3".to_owned()]
-        .into_iter()
-        .chain(["lib", "lib64"].map(|lib| format!("{lib}/{}", release.unwrap_or("python3.*"))));
-    let libraries: Vec<_> = libraries.collect();
+    let release = release.unwrap_or("python3.*");
+    let libraries = ["lib/python3".to_owned(), format!("lib/{release}"), format!("lib64/{release}")];
     prefixes
         .iter()
         .flat_map(|prefix| libraries.iter().flat_map(|library| matching(&prefix.join(library))))

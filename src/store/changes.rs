@@ -1,16 +1,16 @@
 //! Wakes the tasks that wait for something in the store to change, so that they need not poll.
 //!
-//! A wake-up is only a hint to read the store again. With Redis one can be lost, and daemons of the first
-//! release send none, so there each waiter also reads again now and then.
+//! A wake-up is only a hint to read the store again. With Redis one can be lost, and older daemons send none,
+//! so there each waiter also polls now and then.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use tokio::sync::watch;
 
-/// Each waiter lengthens the pause of its whole group by this much. So however many of a group wait, they
-/// read the store at most 50 times a second between them.
-const PAUSE_PER_WAITER: Duration = Duration::from_millis(20);
+/// Each waiter lengthens the polling interval of its whole group by this much. So however many of a group
+/// wait, they read the store at most 50 times a second between them.
+const POLL_INTERVAL_PER_WAITER: Duration = Duration::from_millis(20);
 
 /// Something that can change. The Lua scripts publish the same names.
 #[derive(Clone, Copy)]
@@ -99,7 +99,7 @@ impl Changes {
     }
 
     /// How long a waiter of this group goes without reading the store. `None` is for ever.
-    fn pause(&self, group: &str) -> Option<Duration> {
+    fn poll_interval(&self, group: &str) -> Option<Duration> {
         let state = self.state();
         let shortest = match state.delivery {
             Delivery::InProcess => return None,
@@ -107,7 +107,7 @@ impl Changes {
             Delivery::Unsubscribed => Duration::from_millis(100),
         };
         let waiters = state.waiters_by_group.get(group).copied().unwrap_or(0);
-        Some(shortest.max(PAUSE_PER_WAITER * waiters))
+        Some(shortest.max(POLL_INTERVAL_PER_WAITER * waiters))
     }
 }
 
@@ -122,9 +122,9 @@ pub struct Watch {
 impl Watch {
     /// Waits until the topic may have changed since the last call. Cancel-safe.
     pub async fn changed(&mut self) {
-        let pause = self.changes.pause(&self.group).unwrap_or(Duration::MAX);
+        let interval = self.changes.poll_interval(&self.group).unwrap_or(Duration::MAX);
         if let Some(receiver) = &mut self.receiver {
-            let _ = tokio::time::timeout(pause, receiver.changed()).await;
+            let _ = tokio::time::timeout(interval, receiver.changed()).await;
         }
     }
 }

@@ -4,7 +4,7 @@ use jiff::{Timestamp, ToSpan, civil::Date, tz::Offset};
 use std::sync::LazyLock;
 use std::time::Instant;
 
-/// Microseconds since 1970, or a length of them.
+/// A time in microseconds since 1970, or a duration in microseconds.
 pub type Micros = i64;
 
 pub trait Clock: Send + Sync {
@@ -19,7 +19,7 @@ impl Clock for SystemClock {
     }
 }
 
-/// For lengths of time within this process. Setting the host's clock does not move it.
+/// A monotonic clock, for durations within this process. Setting the host's clock does not move it.
 pub struct SteadyClock;
 
 impl Clock for SteadyClock {

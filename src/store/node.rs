@@ -15,7 +15,8 @@ const NODE_FILE: &str = "cordon.node";
 const HEARTBEAT: Duration = Duration::from_secs(2);
 /// How long a silent node is taken to be alive.
 const LEASE: Duration = Duration::from_secs(10);
-/// With a store of its own, an idle node beats once in this many heartbeats, and its lease is as much longer.
+/// With SQLite, an idle node skips all but one in this many heartbeats, and its lease is this many times as
+/// long.
 const IDLE_BEATS: u32 = 15;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
@@ -24,13 +25,14 @@ pub struct Node {
     pub id: String,
     /// The gateway that last used this state folder, until the store has been told that it is gone.
     predecessor: Mutex<Option<String>>,
-    down: Mutex<Option<Problem>>,
+    /// Why the last heartbeat failed, if it did.
+    outage: Mutex<Option<Problem>>,
     /// After an outage every lease has run out, so nobody is declared dead until all have had time to renew.
-    wary_until: Mutex<Option<Instant>>,
+    distrust_leases_until: Mutex<Option<Instant>>,
     retired: AtomicBool,
-    swept: Mutex<Option<Instant>>,
+    last_sweep: Mutex<Option<Instant>>,
     /// Whether anything was reserved since the last heartbeat.
-    busy: AtomicBool,
+    reserved_recently: AtomicBool,
     /// The charges of each unsettled reservation, by the id of its hold.
     unsettled: Mutex<HashMap<String, Vec<Charge>>>,
     /// Set when the store may have refunded those charges while this node still needs them.
@@ -43,16 +45,15 @@ pub struct Node {
 
 impl Node {
     pub fn new(store: Arc<dyn Store>, predecessor: Option<String>) -> Arc<Self> {
-        let (down, wary_until, retired, busy) = Default::default();
         Arc::new(Self {
             store,
             id: random_hex(8),
             predecessor: Mutex::new(predecessor),
-            down,
-            wary_until,
-            retired,
-            swept: Mutex::default(),
-            busy,
+            outage: Mutex::default(),
+            distrust_leases_until: Mutex::default(),
+            retired: AtomicBool::new(false),
+            last_sweep: Mutex::default(),
+            reserved_recently: AtomicBool::new(false),
             unsettled: Mutex::default(),
             needs_recount: AtomicBool::new(false),
             recounting: Default::default(),
@@ -64,35 +65,37 @@ impl Node {
     pub async fn start(store: Arc<dyn Store>, state_dir: &Path) -> anyhow::Result<Arc<Self>> {
         let path = state_dir.join(NODE_FILE);
         let node = Self::new(store, std::fs::read_to_string(&path).ok());
-        // First, so that a crash in between does not leave the predecessor both alive and forgotten.
-        node.beat().await;
-        // In place, which neither a crash nor a full disk can leave empty.
-        let file = std::fs::File::options().write(true).create(true).truncate(false).open(&path);
-        file.and_then(|mut file| {
-            file.write_all(node.id.as_bytes()).and_then(|()| file.set_len(node.id.len() as u64))
-        })
-        .with_context(|| format!("cannot write {NODE_FILE} in the state folder"))?;
-        let beating = node.clone();
-        tokio::spawn(async move {
-            for beat in 1u64.. {
-                sleep(if beating.health().is_ok() { HEARTBEAT } else { RETRY_PAUSE }).await;
-                if beating.retired.load(Ordering::Relaxed) {
-                    break;
-                }
-                let needed = beating.busy.swap(false, Ordering::Relaxed)
-                    || beating.store.is_shared()
-                    || beating.health().is_err();
-                if needed || beat.is_multiple_of(IDLE_BEATS.into()) {
-                    beating.beat().await;
-                }
-            }
-        });
+        // End the predecessor's lease before overwriting its id, or a crash in between would leave that lease
+        // with nobody to end it.
+        node.heartbeat().await;
+        write_node_file(&path, &node.id)
+            .with_context(|| format!("cannot write {NODE_FILE} in the state folder"))?;
+        tokio::spawn(node.clone().send_heartbeats());
         Ok(node)
     }
 
-    /// As of the last heartbeat.
+    /// Runs until the node is retired.
+    async fn send_heartbeats(self: Arc<Self>) {
+        for tick in 1u64.. {
+            sleep(if self.health().is_ok() { HEARTBEAT } else { RETRY_PAUSE }).await;
+            if self.retired.load(Ordering::Relaxed) {
+                break;
+            }
+            let is_needed = self.reserved_recently.swap(false, Ordering::Relaxed)
+                || self.store.is_shared()
+                || self.health().is_err();
+            if is_needed || tick.is_multiple_of(IDLE_BEATS.into()) {
+                self.heartbeat().await;
+            }
+        }
+    }
+
+    /// Whether the store answered the last heartbeat.
     pub fn health(&self) -> StoreResult<()> {
-        self.down.lock().expect("no holder panics").clone().map_or(Ok(()), Err)
+        match &*self.outage.lock().expect("no holder panics") {
+            Some(problem) => Err(problem.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Whether another node's work can be taken over.
@@ -106,10 +109,12 @@ impl Node {
         let _ = self.store.renew(&self.id, Duration::ZERO).await;
     }
 
-    /// Gives the index of the charge that does not fit, if one does not.
+    /// Reserves all of the charges, or none. The inner `Err` is the index of the first that would exceed its
+    /// limit.
     pub async fn reserve(self: &Arc<Self>, charges: &[Charge]) -> StoreResult<Result<Reservation, usize>> {
-        self.busy.store(true, Ordering::Relaxed);
-        // Made first: if the answer is lost, the charges may have been added all the same.
+        self.reserved_recently.store(true, Ordering::Relaxed);
+        // The reservation is made before the request, so that dropping it refunds the charges if the store
+        // added them but its answer was lost.
         let hold = Hold { owner: self.id.clone(), id: random_hex(8) };
         let counters = charges.iter().map(|charge| charge.key.clone()).collect();
         let mut reservation =
@@ -122,13 +127,14 @@ impl Node {
         Ok(Err(refused))
     }
 
-    /// For a reader of counters, which an idle node may not have swept for a while.
+    /// Refunds the reservations of dead owners. Call it before reading counters, since an idle node sweeps
+    /// rarely.
     pub async fn refund_expired(&self) -> StoreResult<()> {
-        let last = *self.swept.lock().expect("no holder panics");
+        let last = *self.last_sweep.lock().expect("no holder panics");
         if last.is_some_and(|last| last.elapsed() < RETRY_PAUSE) || !self.trusts_leases() {
             return Ok(());
         }
-        *self.swept.lock().expect("no holder panics") = Some(Instant::now());
+        *self.last_sweep.lock().expect("no holder panics") = Some(Instant::now());
         // If the clock has stepped forward, this node's own lease has run out too.
         self.renew_and_sweep().await
     }
@@ -146,26 +152,35 @@ impl Node {
         });
     }
 
+    /// Whether an expired lease shows that its owner is dead. It does not during an outage, or just after
+    /// one.
     pub fn trusts_leases(&self) -> bool {
         self.health().is_ok()
-            && self.wary_until.lock().expect("no holder panics").is_none_or(|end| end <= Instant::now())
+            && self
+                .distrust_leases_until
+                .lock()
+                .expect("no holder panics")
+                .is_none_or(|end| end <= Instant::now())
     }
 
-    async fn beat(&self) {
+    /// Renews the lease, and updates what is known of the store's health.
+    async fn heartbeat(&self) {
         let mut outcome = self.renew_and_sweep().await.err();
-        // Before the inspection too, which may end a condition that began since the last heartbeat.
+        // Log before the inspection as well, since it may clear a condition that began after the last
+        // heartbeat.
         self.log_conditions();
         if outcome.is_none() {
             outcome = self.store.inspect().await.err();
         }
         self.log_conditions();
         let was_down =
-            std::mem::replace(&mut *self.down.lock().expect("no holder panics"), outcome.clone()).is_some();
+            std::mem::replace(&mut *self.outage.lock().expect("no holder panics"), outcome.clone()).is_some();
         match outcome {
             Some(problem) if !was_down => tracing::error!("{problem}"),
             None if was_down => {
                 tracing::info!("the store is available again");
-                *self.wary_until.lock().expect("no holder panics") = Some(Instant::now() + HEARTBEAT);
+                *self.distrust_leases_until.lock().expect("no holder panics") =
+                    Some(Instant::now() + HEARTBEAT);
             }
             _ => {}
         }
@@ -234,12 +249,20 @@ impl Node {
             self.store.renew(&gone, Duration::ZERO).await?;
             self.predecessor.lock().expect("no holder panics").take();
         }
-        // A store of its own has no other node to be wary for, and is not well again until a sweep works.
+        // SQLite is always swept: it has no other node whose lease could be misjudged, and it counts as
+        // healthy again only once a sweep succeeds.
         if self.trusts_leases() || !self.store.is_shared() {
             self.store.sweep().await?;
         }
         Ok(())
     }
+}
+
+/// Overwrites the file in place, so that neither a crash nor a full disk can leave it empty.
+fn write_node_file(path: &Path, id: &str) -> std::io::Result<()> {
+    let mut file = std::fs::File::options().write(true).create(true).truncate(false).open(path)?;
+    file.write_all(id.as_bytes())?;
+    file.set_len(id.len() as u64)
 }
 
 /// Reserved charges. Dropped unsettled, they are refunded.
@@ -266,8 +289,9 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let Some(hold) = self.hold.take() else { return };
-        let (node, used, counters) =
-            (self.node.clone(), std::mem::take(&mut self.used), std::mem::take(&mut self.counters));
+        let node = self.node.clone();
+        let used = std::mem::take(&mut self.used);
+        let counters = std::mem::take(&mut self.counters);
         tokio::spawn(async move {
             while node.settle(&hold, &used, &counters).await.is_err() {
                 sleep(RETRY_PAUSE).await;

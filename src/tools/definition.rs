@@ -14,7 +14,7 @@ use toml::Spanned;
 pub struct Definition {
     /// The version of the file's format; `version` is the tool's own.
     pub format: Option<Spanned<u32>>,
-    /// Absent, the file's.
+    /// The default is the file's name.
     pub name: Option<Spanned<String>>,
     pub description: String,
     pub version: Option<String>,
@@ -63,7 +63,7 @@ pub enum BuiltIn {
     Graphql,
 }
 
-/// It reads its arguments as JSON from stdin, and prints its result.
+/// A tool that is a program. It reads its arguments as JSON from stdin, and prints its result.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Script {
@@ -83,7 +83,7 @@ pub struct Script {
 #[serde(deny_unknown_fields)]
 pub struct Step {
     pub upstream: String,
-    /// Absent, POST with a body and GET without.
+    /// The default is POST with a body, and GET without.
     pub method: Option<String>,
     #[serde(default)]
     pub path: String,
@@ -94,7 +94,7 @@ pub struct Step {
     pub body: Option<Value>,
     /// Where the credential goes, if not in `Authorization: Bearer`.
     pub credential_header: Option<String>,
-    /// Defaults for the upstream's.
+    /// Defaults for the upstream's `settings`.
     #[serde(default)]
     pub settings: Map<String, Value>,
 }
@@ -110,10 +110,10 @@ impl Step {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Shape {
-    /// The way to an array, such as `result.points`.
+    /// The dotted path of an array in the reply, such as `result.points`.
     pub list: String,
-    /// Absent, all of each item's.
+    /// The fields to keep of each item. The default is all.
     pub fields: Option<Vec<String>>,
-    /// A number, or a template for one.
+    /// The most items to keep: a number, or a template for one.
     pub most: Option<Value>,
 }

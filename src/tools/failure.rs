@@ -6,7 +6,7 @@ use serde_json::Value;
 use std::time::Duration;
 
 /// More would only fill the model's context.
-const MOST_FAULTS: usize = 50;
+const MAX_FAULTS: usize = 50;
 
 /// The stable `error_code`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
@@ -59,7 +59,7 @@ pub struct Failure {
     pub message: String,
     pub faults: Vec<FieldFault>,
     pub retry_after: Option<Duration>,
-    /// What there is to show all the same.
+    /// A partial result to return with the error, such as a failed program's output.
     pub result: Option<Box<Value>>,
 }
 
@@ -69,7 +69,7 @@ impl Failure {
     }
 
     pub fn arguments(mut faults: Vec<FieldFault>) -> Self {
-        faults.truncate(MOST_FAULTS);
+        faults.truncate(MAX_FAULTS);
         let each: Vec<_> =
             faults.iter().map(|fault| format!("{}: {}", fault.field, fault.expected)).collect();
         Self {

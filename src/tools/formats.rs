@@ -21,8 +21,9 @@ pub enum Format {
 
 impl Tool {
     pub fn describe(&self, format: Format) -> Value {
-        let (name, description, parameters) =
-            (&self.name, &self.definition.description, &self.parameters.source);
+        let name = &self.name;
+        let description = &self.definition.description;
+        let parameters = &self.parameters.source;
         match format {
             Format::Openai => {
                 json!({ "type": "function", "function": { "name": name, "description": description, "parameters": parameters } })
@@ -44,13 +45,13 @@ impl Tool {
 }
 
 /// The API whose model made a call, with the call's id there.
-pub enum Origin {
+pub enum ModelApi {
     Openai(Value),
     OpenaiResponses(Value),
     Anthropic(Value),
 }
 
-impl Origin {
+impl ModelApi {
     /// The message to send that model next.
     pub fn reply(&self, content: String, failed: bool) -> Value {
         match self {
@@ -80,19 +81,20 @@ pub struct Call {
     pub name: String,
     pub arguments: Value,
     pub user: Option<String>,
-    pub origin: Option<Origin>,
+    pub origin: Option<ModelApi>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Plain {
+struct NativeCall {
     name: Option<String>,
     #[serde(default)]
     arguments: Value,
 }
 
 impl Call {
-    /// `named` is the tool that the path names. A model API's call may have members that are not known here.
+    /// Reads a call in any of the formats. `named` is the tool that the URL's path names. Unknown members are
+    /// refused only in cordon's own format, since model APIs add new ones.
     pub fn read(named: Option<String>, mut body: Map<String, Value>) -> Result<Self, Problem> {
         let user = serde_json::from_value(body.remove("user").unwrap_or_default())
             .map_err(|_| Problem::invalid("user", "must be a string"))?;
@@ -101,12 +103,12 @@ impl Call {
         let mut take = |pointer: &str| body.pointer_mut(pointer).map(Value::take).unwrap_or_default();
         let (name, arguments, origin) = match kind.as_str() {
             Some("function") => {
-                (take("/function/name"), take("/function/arguments"), Some(Origin::Openai(take("/id"))))
+                (take("/function/name"), take("/function/arguments"), Some(ModelApi::Openai(take("/id"))))
             }
             Some("function_call") => {
-                (take("/name"), take("/arguments"), Some(Origin::OpenaiResponses(take("/call_id"))))
+                (take("/name"), take("/arguments"), Some(ModelApi::OpenaiResponses(take("/call_id"))))
             }
-            Some("tool_use") => (take("/name"), take("/input"), Some(Origin::Anthropic(take("/id")))),
+            Some("tool_use") => (take("/name"), take("/input"), Some(ModelApi::Anthropic(take("/id")))),
             None if kind.is_null() => {
                 let unknown = |error: serde_json::Error| {
                     Problem::invalid(
@@ -114,7 +116,7 @@ impl Call {
                         with_suggestion(&error.to_string().chars().take(300).collect::<String>()),
                     )
                 };
-                let Plain { name, arguments } = serde_json::from_value(body).map_err(unknown)?;
+                let NativeCall { name, arguments } = serde_json::from_value(body).map_err(unknown)?;
                 (name.into(), arguments, None)
             }
             _ => return Err(Problem::invalid("type", "must be function, function_call or tool_use")),

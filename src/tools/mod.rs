@@ -7,12 +7,15 @@ mod failure;
 mod formats;
 mod repair;
 mod schema;
+mod step;
 mod template;
+mod tool;
 mod upstream;
 mod web;
 
-pub use catalog::{Catalog, Tool};
+pub use catalog::Catalog;
 pub use definition::{BuiltIn, Effects, Script};
 pub use failure::{Failure, FieldFault, Kind};
 pub use formats::{Call, CallShape, Format};
+pub use tool::Tool;
 pub use upstream::{Calls, json_of};

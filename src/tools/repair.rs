@@ -5,16 +5,17 @@ use super::schema::field_name;
 use super::{Failure, FieldFault};
 use serde_json::{Map, Value};
 
-/// For a text whose schema gives no `maxLength`.
+/// The longest string, where the schema gives no `maxLength`.
 const MAX_CHARS: usize = 1 << 20;
 const MAX_DEPTH: usize = 64;
 /// In arguments, JSON texts within them included.
 const MAX_VALUES: usize = 100_000;
-/// The schema of what no schema describes.
+/// The schema that accepts any value.
 static ANYTHING: Value = Value::Bool(true);
 
-/// The arguments as an object, though they came as its JSON text, or as nothing.
-pub fn unwrapped(mut given: Value) -> Result<Map<String, Value>, Failure> {
+/// The arguments as an object. Also takes the object's JSON text, and null or an empty string for no
+/// arguments.
+pub fn as_object(mut given: Value) -> Result<Map<String, Value>, Failure> {
     // A client that encodes an already encoded text makes two layers.
     for _ in 0..2 {
         if let Value::String(text) = &given {
@@ -37,21 +38,22 @@ fn parse(text: &str) -> Result<Value, String> {
     serde_json::from_str(text).map_err(|error| format!("is not valid JSON: {error}"))
 }
 
-/// Gives the faults that no schema states: NULs, and sizes past the general bounds.
+/// Repairs `arguments` in place. Returns the faults that the validator would not find: NUL characters, and
+/// sizes past the limits above.
 pub fn repair(arguments: &mut Value, schema: &Value) -> Vec<FieldFault> {
-    let mut walk = Walk { root: schema, pointer: String::new(), faults: Vec::new(), values: 0 };
-    walk.value(arguments, schema, 0);
-    walk.faults
+    let mut repairer = Repairer { root: schema, pointer: String::new(), faults: Vec::new(), values: 0 };
+    repairer.value(arguments, schema, 0);
+    repairer.faults
 }
 
-struct Walk<'a> {
+struct Repairer<'a> {
     root: &'a Value,
     pointer: String,
     faults: Vec<FieldFault>,
     values: usize,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> Repairer<'a> {
     fn fault(&mut self, expected: impl Into<String>) {
         if self.faults.len() < 100 {
             self.faults.push(FieldFault { field: field_name(&self.pointer, ""), expected: expected.into() });
@@ -80,7 +82,7 @@ impl<'a> Walk<'a> {
             return self.fault(format!("is past the limit of {MAX_DEPTH} levels and {MAX_VALUES} values"));
         }
         let schema = self.resolved(schema);
-        if let Some(converted) = converted(value, schema, self.resolved(&schema["items"])) {
+        if let Some(converted) = convert(value, schema, self.resolved(&schema["items"])) {
             *value = converted;
         }
         match value {
@@ -90,7 +92,7 @@ impl<'a> Walk<'a> {
             }
             Value::Array(items) => {
                 for (index, item) in items.iter_mut().enumerate() {
-                    self.within(
+                    self.child(
                         &index.to_string(),
                         item,
                         schema["prefixItems"].get(index).unwrap_or(&schema["items"]),
@@ -122,11 +124,11 @@ impl<'a> Walk<'a> {
             }
             let property =
                 schema["properties"].get(name).or(schema.get("additionalProperties")).unwrap_or(&ANYTHING);
-            self.within(name, member, property, depth);
+            self.child(name, member, property, depth);
         }
     }
 
-    fn within(&mut self, name: &str, value: &mut Value, schema: &'a Value, depth: usize) {
+    fn child(&mut self, name: &str, value: &mut Value, schema: &'a Value, depth: usize) {
         let length = self.pointer.len();
         self.pointer.extend(["/", &name.replace('~', "~0").replace('/', "~1")]);
         self.value(value, schema, depth + 1);
@@ -141,7 +143,7 @@ fn types(schema: &Value) -> Vec<&str> {
     }
 }
 
-fn is_of(value: &Value, name: &str) -> bool {
+fn has_type(value: &Value, name: &str) -> bool {
     match value {
         Value::Null => name == "null",
         Value::Bool(_) => name == "boolean",
@@ -152,8 +154,8 @@ fn is_of(value: &Value, name: &str) -> bool {
     }
 }
 
-/// `None` unless the value does not fit, and has exactly one reading that does.
-fn converted(value: &Value, schema: &Value, items: &Value) -> Option<Value> {
+/// Converts a value that does not fit its schema, if there is exactly one way to read it that does.
+fn convert(value: &Value, schema: &Value, items: &Value) -> Option<Value> {
     let readings: Vec<Value> = match (value, schema["enum"].as_array(), types(schema)) {
         (_, Some(options), _) if options.contains(value) => return None,
         (Value::String(text), Some(options), _) if options.iter().all(Value::is_string) => options
@@ -161,25 +163,23 @@ fn converted(value: &Value, schema: &Value, items: &Value) -> Option<Value> {
             .filter(|option| option.as_str().is_some_and(|option| option.eq_ignore_ascii_case(text.trim())))
             .cloned()
             .collect(),
-        (_, _, wanted) if wanted.iter().any(|name| is_of(value, name)) => return None,
+        (_, _, wanted) if wanted.iter().any(|name| has_type(value, name)) => return None,
         (_, _, wanted) => wanted.iter().filter_map(|name| read_as(value, name, items)).collect(),
     };
     readings.first().filter(|first| readings.iter().all(|other| other == *first)).cloned()
 }
 
+/// Reads `value` as the JSON Schema type `name`. `items` is the schema of an array's items.
 fn read_as(value: &Value, name: &str, items: &Value) -> Option<Value> {
-    // Beyond this, a float no longer says which integer was meant.
-    let whole =
-        |number: f64| (number.fract() == 0.0 && number.abs() < 9e15).then(|| Value::from(number as i64));
     match (name, value, value.as_str().map(str::trim)) {
-        ("integer", Value::Number(number), _) => whole(number.as_f64()?),
+        ("integer", Value::Number(number), _) => exact_integer(number.as_f64()?),
         ("string", Value::Number(number), _) if !number.is_f64() => Some(number.to_string().into()),
         ("boolean", Value::Number(number), _) => {
             number.as_u64().filter(|number| *number < 2).map(|number| (number == 1).into())
         }
         ("integer" | "number", _, Some(text)) => {
             let number = Value::Number(text.strip_prefix('+').unwrap_or(text).parse().ok()?);
-            if is_of(&number, name) { Some(number) } else { whole(number.as_f64()?) }
+            if has_type(&number, name) { Some(number) } else { exact_integer(number.as_f64()?) }
         }
         ("boolean", _, Some(text)) if text.len() < 6 => match &*text.to_lowercase() {
             "true" | "yes" | "on" | "1" => Some(true.into()),
@@ -195,6 +195,12 @@ fn read_as(value: &Value, name: &str, items: &Value) -> Option<Value> {
     }
 }
 
+fn exact_integer(number: f64) -> Option<Value> {
+    // From about 2^53, a float no longer says which integer was meant.
+    if number.fract() == 0.0 && number.abs() < 9e15 { Some(Value::from(number as i64)) } else { None }
+}
+
+/// Reads `a, b` as an array, unless it could mean something else.
 fn comma_list(text: &str, of_numbers: bool) -> Option<Value> {
     if text.is_empty() {
         return Some(Value::Array(Vec::new()));
@@ -209,7 +215,10 @@ fn comma_list(text: &str, of_numbers: bool) -> Option<Value> {
     let is_plain = !text.contains(['"', '[', ']', '{', '}'])
         && !text.starts_with('\'')
         && parts.iter().all(|part| !part.trim().is_empty());
-    (is_plain && !is_grouped).then(|| parts.iter().map(|part| part.trim()).collect())
+    if !is_plain || is_grouped {
+        return None;
+    }
+    Some(parts.iter().map(|part| part.trim()).collect())
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! A JSON Schema, and its findings as fields and what each should be.
+//! Validates against a JSON Schema, and words each error as a field and what was expected of it.
 
 use super::FieldFault;
 use crate::document::closest;
@@ -6,7 +6,7 @@ use jsonschema::error::ValidationErrorKind;
 use jsonschema::{PatternOptions, ValidationError, Validator};
 use serde_json::Value;
 
-const MOST_ERRORS: usize = 100;
+const MAX_ERRORS: usize = 100;
 const MAX_FIELD_CHARS: usize = 120;
 
 pub struct Schema {
@@ -25,9 +25,9 @@ impl Schema {
         Ok(Self { source, validator })
     }
 
-    /// They never quote the value, which may be huge or secret.
+    /// How `value` fails the schema. The messages never quote it, since it may be huge or secret.
     pub fn faults(&self, value: &Value) -> Vec<FieldFault> {
-        self.validator.iter_errors(value).take(MOST_ERRORS).flat_map(|error| self.describe(&error)).collect()
+        self.validator.iter_errors(value).take(MAX_ERRORS).flat_map(|error| self.describe(&error)).collect()
     }
 
     fn describe(&self, error: &ValidationError) -> Vec<FieldFault> {
@@ -56,7 +56,7 @@ impl Schema {
                 };
                 unexpected
                     .iter()
-                    .take(MOST_ERRORS)
+                    .take(MAX_ERRORS)
                     .map(|name| fault(name, format!("is unknown ({})", advice(name))))
                     .collect()
             }
@@ -66,18 +66,21 @@ impl Schema {
     }
 }
 
-/// `/a/0` and `b` give `a[0].b`.
+/// A field's name for messages, from a JSON Pointer and a member's name: `/a/0` and `b` give `a[0].b`.
 pub fn field_name(pointer: &str, name: &str) -> String {
+    let mut parts: Vec<_> =
+        pointer.split('/').skip(1).map(|part| part.replace("~1", "/").replace("~0", "~")).collect();
+    if !name.is_empty() {
+        parts.push(name.to_owned());
+    }
     let mut field = String::new();
-    for part in pointer
-        .split('/')
-        .skip(1)
-        .map(|part| part.replace("~1", "/").replace("~0", "~"))
-        .chain((!name.is_empty()).then(|| name.to_owned()))
-    {
-        match part.parse::<usize>() {
-            Ok(index) if !field.is_empty() => field += &format!("[{index}]"),
-            _ => field.extend([if field.is_empty() { "" } else { "." }, &part]),
+    for part in parts {
+        if field.is_empty() {
+            field = part;
+        } else if let Ok(index) = part.parse::<usize>() {
+            field += &format!("[{index}]");
+        } else {
+            field += &format!(".{part}");
         }
     }
     if field.is_empty() { "arguments".into() } else { field.chars().take(MAX_FIELD_CHARS).collect() }

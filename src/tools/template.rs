@@ -15,30 +15,31 @@ pub fn names(template: &str) -> impl Iterator<Item = &str> {
     PLACEHOLDER.captures_iter(template).filter_map(|found| Some(found.get(1)?.as_str()))
 }
 
-/// Follows a way such as `data.0.embedding`.
-pub fn follow<'a>(start: &'a Value, way: &str) -> Option<&'a Value> {
+/// The value at a path such as `data.0.embedding`. Null counts as absent.
+pub fn lookup<'a>(start: &'a Value, dotted_path: &str) -> Option<&'a Value> {
     let step =
         |value: &'a Value, part: &str| value.get(part).or_else(|| value.get(part.parse::<usize>().ok()?));
-    way.split('.').try_fold(start, step).filter(|value| !value.is_null())
+    dotted_path.split('.').try_fold(start, step).filter(|value| !value.is_null())
 }
 
 pub fn as_text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), String::from)
 }
 
-/// The error is the name that has no value.
+/// Fills in every placeholder, encoding each value. The error is the first placeholder that has no value.
 fn fill(template: &str, values: &Value, encode: impl Fn(&str) -> String) -> Result<String, String> {
-    if let Some(missing) = names(template).find(|name| follow(values, name).is_none()) {
+    if let Some(missing) = names(template).find(|name| lookup(values, name).is_none()) {
         return Err(missing.to_owned());
     }
     Ok(PLACEHOLDER
         .replace_all(template, |found: &Captures| {
-            encode(&follow(values, &found[1]).map(as_text).unwrap_or_default())
+            encode(&lookup(values, &found[1]).map(as_text).unwrap_or_default())
         })
         .into_owned())
 }
 
-/// A value stays within its segment. The error is a name whose value cannot.
+/// Fills in a URL's path. Values are percent-encoded, so that each stays within its segment. The error is a
+/// placeholder that has no value, or that would make its segment empty, `.` or `..`.
 pub fn path(template: &str, values: &Value) -> Result<String, String> {
     let segment = |part: &str| {
         let filled = fill(part, values, |text| utf8_percent_encode(text, IN_PATH).to_string())?;
@@ -50,7 +51,7 @@ pub fn path(template: &str, values: &Value) -> Result<String, String> {
     Ok(template.split('/').map(segment).collect::<Result<Vec<_>, _>>()?.join("/"))
 }
 
-/// `None` if a value is absent.
+/// Fills in a header's value. `None` if a placeholder has no value.
 pub fn header(template: &str, values: &Value) -> Option<String> {
     fill(template, values, |text| utf8_percent_encode(text, IN_HEADER).to_string()).ok()
 }
@@ -59,7 +60,7 @@ pub fn header(template: &str, values: &Value) -> Option<String> {
 pub fn json(template: &Value, values: &Value) -> Option<Value> {
     match template {
         Value::String(text) => match names(text).next() {
-            Some(name) if name.len() + 2 == text.len() => follow(values, name).cloned(),
+            Some(name) if name.len() + 2 == text.len() => lookup(values, name).cloned(),
             _ => fill(text, values, str::to_owned).ok().map(Value::from),
         },
         Value::Array(items) => Some(items.iter().filter_map(|item| json(item, values)).collect()),

@@ -10,31 +10,37 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 
-const KEY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
+/// A response with more JSON values than this is not parsed.
+const MAX_RESPONSE_VALUES: usize = 500_000;
+const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
-/// The requests of one call.
+/// Sends the HTTP requests of one tool call.
 pub struct Calls {
     pub client: Client,
     pub config: Arc<Config>,
     pub breakers: Arc<Breakers>,
     pub deadline: Instant,
     pub has_effects: bool,
-    /// Sent on with a request that has effects, so that the server can tell a retry.
+    /// The call's idempotency key. It is forwarded with requests that have effects, so that the server can
+    /// recognise a retry.
     pub key: Option<String>,
 }
 
 impl Calls {
-    /// Each step has its own, since a server refuses one key for two payloads.
-    pub(super) fn add_key(&self, request: &mut Request, step: usize) {
-        let key = self.key.as_ref().filter(|_| self.has_effects);
-        if let Some(key) = key.and_then(|key| format!("{key:.48}-{step}").parse().ok()) {
-            request.headers.entry(KEY_HEADER).or_insert(key);
+    /// Each step gets a key of its own, since a server refuses one `Idempotency-Key` for two payloads.
+    pub(super) fn add_idempotency_key(&self, request: &mut Request, step: usize) {
+        if self.has_effects
+            && let Some(key) = &self.key
+            && let Ok(key) = format!("{key:.48}-{step}").parse()
+        {
+            request.headers.entry(IDEMPOTENCY_KEY).or_insert(key);
         }
     }
 
-    /// The last response, whatever its status. `server` names the breaker.
+    /// Sends the request, with retries, and returns the last response whatever its status. `server` names the
+    /// circuit breaker.
     pub async fn send(&self, server: &str, request: Request) -> Result<Response, Failure> {
-        let may_repeat = !self.has_effects || request.headers.contains_key(KEY_HEADER);
+        let may_repeat = !self.has_effects || request.headers.contains_key(IDEMPOTENCY_KEY);
         let mut delays = delays(self.config.retry, if may_repeat { self.config.retry.attempts } else { 1 });
         let sockets = self.client.sockets();
         let mut was_delayed = false;
@@ -63,19 +69,25 @@ impl Calls {
                     "The server did not answer within the tool's timeout.",
                 ));
             };
-            let (fault, asked) = match &outcome {
-                Ok(response) if is_passing(response) => {
+            // `asked_wait` is `None` if the outcome is final, and otherwise the least time to wait before a retry.
+            let (is_server_fault, asked_wait) = match &outcome {
+                Ok(response) if is_transient(response) => {
                     (response.status.is_server_error(), Some(retry_after(response).unwrap_or_default()))
                 }
                 Err(Fault::Unreachable(_)) => (true, Some(Duration::ZERO)),
                 _ => (false, None),
             };
-            attempt.end(fault);
-            let wait = asked.zip(delays.next()).map(|(asked, own)| asked.max(own));
-            match wait.filter(|wait| *wait < self.deadline.saturating_duration_since(Instant::now())) {
-                Some(wait) => sleep(wait).await,
-                None => return outcome.map_err(|fault| self.explain(server, fault)),
+            attempt.end(is_server_fault);
+            if let Some(asked_wait) = asked_wait
+                && let Some(backoff) = delays.next()
+            {
+                let wait = asked_wait.max(backoff);
+                if wait < self.deadline.saturating_duration_since(Instant::now()) {
+                    sleep(wait).await;
+                    continue;
+                }
             }
+            return outcome.map_err(|fault| self.explain(server, fault));
         }
     }
 
@@ -102,27 +114,23 @@ fn no_socket() -> Failure {
     Failure { retry_after: Some(Duration::from_secs(1)), ..Failure::new(Kind::UpstreamUnavailable, message) }
 }
 
-fn is_passing(response: &Response) -> bool {
+fn is_transient(response: &Response) -> bool {
     response.status.as_u16() == 429 || response.status.is_server_error()
 }
 
-/// In seconds, or as a date.
+/// Reads `Retry-After`, which is a number of seconds or a date.
 fn retry_after(response: &Response) -> Option<Duration> {
     let text = response.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until = || {
-        jiff::fmt::rfc2822::DateTimeParser::new()
-            .parse_timestamp(text)
-            .ok()?
-            .duration_since(jiff::Timestamp::now())
-            .try_into()
-            .ok()
-    };
-    text.parse::<u32>().ok().map(|seconds| Duration::from_secs(seconds.into())).or_else(until)
+    if let Ok(seconds) = text.parse::<u32>() {
+        return Some(Duration::from_secs(seconds.into()));
+    }
+    let time = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?;
+    time.duration_since(jiff::Timestamp::now()).try_into().ok()
 }
 
-/// For a response that is no success.
-pub fn refusal(response: &Response) -> Failure {
-    let kind = if is_passing(response) { Kind::UpstreamUnavailable } else { Kind::UpstreamRefused };
+/// The failure for a response whose status is not 2xx.
+pub fn status_failure(response: &Response) -> Failure {
+    let kind = if is_transient(response) { Kind::UpstreamUnavailable } else { Kind::UpstreamRefused };
     Failure {
         retry_after: retry_after(response),
         ..Failure::new(kind, format!("The server answered {}.", response.status))
@@ -132,5 +140,8 @@ pub fn refusal(response: &Response) -> Failure {
 /// `None` unless the body is JSON, of a size that can be held.
 pub fn json_of(response: &Response) -> Option<Value> {
     let body = response.body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&response.body);
-    (crate::document::json_values(body) <= 500_000).then(|| serde_json::from_slice(body).ok()).flatten()
+    if crate::document::json_values(body) > MAX_RESPONSE_VALUES {
+        return None;
+    }
+    serde_json::from_slice(body).ok()
 }

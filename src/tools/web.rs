@@ -1,6 +1,6 @@
 //! `http_request` and `graphql`: requests to addresses that the caller chose, each hop under the egress rules.
 
-use super::upstream::{json_of, refusal};
+use super::upstream::{json_of, status_failure};
 use super::{BuiltIn, Calls, Failure, Kind, template};
 use crate::egress::{Request, Response};
 use crate::job::quoted;
@@ -10,9 +10,9 @@ use hyper::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 use url::Url;
 
-const MOST_REDIRECTS: usize = 5;
-/// They describe the connection, which is not the caller's.
-const RESERVED: [&str; 8] = [
+const MAX_REDIRECTS: usize = 5;
+/// Headers that describe the connection, which a caller may not set.
+const RESERVED_HEADERS: [&str; 8] = [
     "host",
     "content-length",
     "transfer-encoding",
@@ -22,8 +22,8 @@ const RESERVED: [&str; 8] = [
     "expect",
     "accept-encoding",
 ];
-/// Any other header may be a credential, and is not sent on to another origin.
-const PORTABLE: [HeaderName; 4] =
+/// The headers that follow a redirect to another origin. Any other may be a credential.
+const CROSS_ORIGIN_HEADERS: [HeaderName; 4] =
     [header::ACCEPT, header::ACCEPT_LANGUAGE, header::CONTENT_TYPE, header::USER_AGENT];
 
 pub fn only_reads(which: BuiltIn, arguments: &Value) -> bool {
@@ -38,7 +38,9 @@ pub fn only_reads(which: BuiltIn, arguments: &Value) -> bool {
 impl Calls {
     pub async fn http_request(&self, tenant: &str, arguments: &Value) -> Result<Value, Failure> {
         let method = arguments["method"].as_str().and_then(|method| method.parse().ok()).unwrap_or_default();
-        let (url, response) = self.follow(tenant, request(method, arguments, &arguments["body"])?).await?;
+        let (url, response) = self
+            .send_following_redirects(tenant, build_request(method, arguments, &arguments["body"])?)
+            .await?;
         let mut headers = Map::new();
         for name in response.headers.keys() {
             let values: Vec<_> = response
@@ -56,11 +58,11 @@ impl Calls {
             (Some(body), _) => result["body"] = body,
             (_, Ok(text)) => result["body"] = text.into(),
             _ => {
-                (result["body"], result["body_base64"]) =
-                    (String::from_utf8_lossy(&response.body).into(), STANDARD.encode(&response.body).into())
+                result["body"] = String::from_utf8_lossy(&response.body).into();
+                result["body_base64"] = STANDARD.encode(&response.body).into();
             }
         }
-        match refusal(&response) {
+        match status_failure(&response) {
             failure if failure.kind == Kind::UpstreamUnavailable => Err(failure.with(result)),
             _ => Ok(result),
         }
@@ -71,39 +73,51 @@ impl Calls {
             &json!({ "query": "{query}", "variables": "{variables}", "operationName": "{operation_name}" }),
             arguments,
         );
-        let (_, response) =
-            self.follow(tenant, request(Method::POST, arguments, &body.unwrap_or_default())?).await?;
-        let reply = json_of(&response).filter(|reply| reply.get("data").or(reply.get("errors")).is_some());
-        let result = reply.map(|reply| json!({ "data": reply["data"], "errors": reply["errors"].as_array().unwrap_or(&Vec::new()) }));
-        match result {
-            result if !response.status.is_success() => {
-                Err(Failure { result: result.map(Box::new), ..refusal(&response) })
-            }
-            None => {
-                Err(Failure::new(Kind::InvalidResult, "The server's answer is not GraphQL; check the url."))
-            }
-            Some(result) if result["data"].is_null() => Err(Failure::new(
-                Kind::UpstreamRefused,
-                "The server refused the query; the result's errors say why.",
+        let (_, response) = self
+            .send_following_redirects(
+                tenant,
+                build_request(Method::POST, arguments, &body.unwrap_or_default())?,
             )
-            .with(result)),
-            Some(result) => Ok(result),
+            .await?;
+        let reply = json_of(&response).filter(|reply| reply.get("data").or(reply.get("errors")).is_some());
+        let result = reply.map(|reply| {
+            let errors = reply["errors"].as_array().cloned().unwrap_or_default();
+            json!({ "data": reply["data"], "errors": errors })
+        });
+        if !response.status.is_success() {
+            return Err(Failure { result: result.map(Box::new), ..status_failure(&response) });
         }
+        let Some(result) = result else {
+            return Err(Failure::new(
+                Kind::InvalidResult,
+                "The server's answer is not GraphQL; check the url.",
+            ));
+        };
+        if result["data"].is_null() {
+            let message = "The server refused the query; the result's errors say why.";
+            return Err(Failure::new(Kind::UpstreamRefused, message).with(result));
+        }
+        Ok(result)
     }
 
-    /// Also gives the last address.
-    async fn follow(&self, tenant: &str, mut request: Request) -> Result<(Url, Response), Failure> {
-        for _ in 0..=MOST_REDIRECTS {
+    /// Returns the final URL and its response.
+    async fn send_following_redirects(
+        &self,
+        tenant: &str,
+        mut request: Request,
+    ) -> Result<(Url, Response), Failure> {
+        for _ in 0..=MAX_REDIRECTS {
             // One tenant's failures must not pause a server for another.
             let server = format!("{} for {}", request.url.origin().ascii_serialization(), quoted(tenant));
-            self.add_key(&mut request, 0);
+            self.add_idempotency_key(&mut request, 0);
             let response = self.send(&server, request.clone()).await?;
-            let location = response
-                .headers
-                .get(header::LOCATION)
-                .filter(|_| matches!(response.status.as_u16(), 301..=303 | 307 | 308));
-            let Some(location) = location else { return Ok((request.url, response)) };
-            let next = request.url.join(&String::from_utf8_lossy(location.as_bytes())).ok().filter(is_plain);
+            let is_redirect = matches!(response.status.as_u16(), 301..=303 | 307 | 308);
+            let location = match response.headers.get(header::LOCATION) {
+                Some(location) if is_redirect => location,
+                _ => return Ok((request.url, response)),
+            };
+            let next =
+                request.url.join(&String::from_utf8_lossy(location.as_bytes())).ok().filter(is_plain_http);
             let next = next.ok_or_else(|| {
                 Failure::new(
                     Kind::EgressRefused,
@@ -116,11 +130,12 @@ impl Calls {
                 response.status.as_u16() < 303 && request.method == Method::POST
             };
             if becomes_get {
-                (request.method, request.body) = Default::default();
+                request.method = Method::GET;
+                request.body.clear();
                 request.headers.remove(header::CONTENT_TYPE);
             }
             if next.origin() != request.url.origin() {
-                request.headers = PORTABLE
+                request.headers = CROSS_ORIGIN_HEADERS
                     .into_iter()
                     .filter_map(|name| Some((name.clone(), request.headers.remove(name)?)))
                     .collect();
@@ -129,23 +144,23 @@ impl Calls {
         }
         Err(Failure::new(
             Kind::UpstreamRefused,
-            format!("The server redirected more than {MOST_REDIRECTS} times."),
+            format!("The server redirected more than {MAX_REDIRECTS} times."),
         ))
     }
 }
 
-fn is_plain(url: &Url) -> bool {
+fn is_plain_http(url: &Url) -> bool {
     matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none()
 }
 
 /// A body that is no text is sent as JSON.
-fn request(method: Method, arguments: &Value, body: &Value) -> Result<Request, Failure> {
+fn build_request(method: Method, arguments: &Value, body: &Value) -> Result<Request, Failure> {
     // The parser would silently drop tabs and line breaks.
     let url = arguments["url"]
         .as_str()
         .filter(|url| !url.trim().contains(char::is_control))
         .and_then(|url| Url::parse(url).ok())
-        .filter(is_plain);
+        .filter(is_plain_http);
     let mut url = url.ok_or_else(|| {
         Failure::field("url", "must be an http:// or https:// address on one line, with no user or password")
     })?;
@@ -155,7 +170,7 @@ fn request(method: Method, arguments: &Value, body: &Value) -> Result<Request, F
     let mut headers = HeaderMap::new();
     for (name, value) in arguments["headers"].as_object().into_iter().flatten() {
         let field = || format!("headers[{}]", quoted(name));
-        let name = name.parse::<HeaderName>().ok().filter(|name| !RESERVED.contains(&name.as_str()));
+        let name = name.parse::<HeaderName>().ok().filter(|name| !RESERVED_HEADERS.contains(&name.as_str()));
         let name = name.ok_or_else(|| Failure::field(field(), "is not a header that a caller can set"))?;
         let value = HeaderValue::from_bytes(template::as_text(value).as_bytes());
         headers.append(

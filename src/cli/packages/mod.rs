@@ -5,12 +5,12 @@ mod progress;
 mod python;
 mod sets;
 
+use super::output::{print, print_json};
 use crate::config::Config;
-use crate::job::quoted;
 use crate::runtime::{Runtimes, Sources};
-use anyhow::{Result, bail};
+use anyhow::Result;
 use progress::Progress;
-use sets::{Change, Manifest, Section, Sets};
+use sets::{Edit, Manifest, SetStore};
 use std::path::PathBuf;
 
 #[derive(clap::Subcommand)]
@@ -61,11 +61,6 @@ pub struct Args {
     state_dir: Option<PathBuf>,
 }
 
-enum Edit<'a> {
-    Add(&'a [String]),
-    Remove(&'a [String]),
-}
-
 pub fn main(command: Command) -> Result<u8> {
     let (Command::Add { args, .. } | Command::List { args, .. } | Command::Remove { args, .. }) = &command;
     let mut config = super::config::load(args.config.as_deref())?;
@@ -83,17 +78,17 @@ fn edit(config: &Config, args: &Args, edit: &Edit) -> Result<()> {
     let runtimes = Runtimes::load(&Sources { only: Some(language), ..config.runtime_sources() })?;
     let program = &runtimes.get(language)?.program;
     let progress = Progress::new();
-    let sets = Sets::lock(&config.packages_dir()?, &progress)?;
+    let sets = SetStore::lock(&config.packages_dir()?, &progress)?;
     let change = sets.begin()?;
     let mut manifest = Manifest::read(change.old.as_deref())?;
     let section = if args.npm { &mut manifest.npm } else { &mut manifest.python };
     let before = section.installed.clone();
     if args.npm {
         npm::edit(program, edit, section, &change, &progress)?;
-        change.share(&python::CONTENTS)?;
+        change.hard_link(&python::CONTENTS)?;
     } else {
         python::edit(program, edit, section, &change, &progress)?;
-        change.share(&npm::CONTENTS)?;
+        change.hard_link(&npm::CONTENTS)?;
     }
     let after = section.installed.clone();
     progress.step("Switching to the new set");
@@ -101,26 +96,35 @@ fn edit(config: &Config, args: &Args, edit: &Edit) -> Result<()> {
     drop(progress);
     for (mark, these, others) in [('-', &before, &after), ('+', &after, &before)] {
         for (name, version) in these.iter().filter(|(name, version)| others.get(*name) != Some(version)) {
-            super::print(format_args!("{mark} {} {}", name.escape_debug(), version.escape_debug()))?;
+            print(format_args!("{mark} {} {}", name.escape_debug(), version.escape_debug()))?;
         }
     }
     Ok(())
 }
 
+/// One line of `cordon packages list`.
+#[derive(serde::Serialize)]
+struct Row<'a> {
+    kind: &'static str,
+    name: &'a str,
+    version: &'a str,
+    /// False for a package that is installed only as a dependency.
+    requested: bool,
+}
+
 fn list(config: &Config, args: &Args, json: bool) -> Result<()> {
     let Manifest { python, npm, .. } = Manifest::read(config.package_set().as_deref())?;
-    let sections = [("python", &python, args.npm), ("npm", &npm, args.python)];
     let mut rows = Vec::new();
-    for (kind, section, _) in sections.into_iter().filter(|(.., hidden)| !hidden) {
+    for (kind, section, is_wanted) in [("python", &python, !args.npm), ("npm", &npm, !args.python)] {
+        if !is_wanted {
+            continue;
+        }
         for (name, version) in &section.installed {
-            rows.push((kind, name, version, section.requested.contains_key(name)));
+            rows.push(Row { kind, name, version, requested: section.requested.contains_key(name) });
         }
     }
     if json {
-        let row = |(kind, name, version, requested)| serde_json::json!({ "kind": kind, "name": name, "version": version, "requested": requested });
-        return super::print_json(
-            &serde_json::json!({ "packages": Vec::from_iter(rows.into_iter().map(row)) }),
-        );
+        return print_json(&serde_json::json!({ "packages": rows }));
     }
     if rows.is_empty() {
         eprintln!(
@@ -128,26 +132,11 @@ fn list(config: &Config, args: &Args, json: bool) -> Result<()> {
             config.packages_dir()?.display()
         );
     }
-    let width = rows.iter().map(|(_, name, ..)| name.len()).max().unwrap_or_default();
-    rows.into_iter().try_for_each(|(kind, name, version, requested)| {
-        let (name, version) = (name.escape_debug().to_string(), version.escape_debug());
+    let width = rows.iter().map(|row| row.name.len()).max().unwrap_or_default();
+    for Row { kind, name, version, requested } in rows {
+        let name = name.escape_debug().to_string();
         let note = if requested { "" } else { "  (dependency)" };
-        super::print(format_args!("{kind:6}  {name:width$}  {version}{note}"))
-    })
-}
-
-impl Section {
-    /// Takes `name` off the list of what was asked for.
-    fn forget(&mut self, name: &str) -> Result<()> {
-        if self.requested.remove(name).is_some() {
-            Ok(())
-        } else if self.installed.contains_key(name) {
-            bail!("{} is there because another package needs it; remove that one", quoted(name))
-        } else {
-            bail!(
-                "{} was not added; see `cordon packages list`, and pass --npm for an npm package",
-                quoted(name)
-            )
-        }
+        print(format_args!("{kind:6}  {name:width$}  {}{note}", version.escape_debug()))?;
     }
+    Ok(())
 }

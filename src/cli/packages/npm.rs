@@ -1,6 +1,7 @@
 //! npm packages, unpacked with none of their scripts. A set is an npm project, so its lock file keeps versions.
 
-use super::{Change, Edit, Progress, Section};
+use super::progress::Progress;
+use super::sets::{Edit, PendingSet, Section};
 use crate::job::quoted;
 use anyhow::{Context, Result, ensure};
 use regex::Regex;
@@ -13,16 +14,17 @@ use std::process::Command;
 
 const TARBALLS: &str = "tarballs";
 const LOCK_FILE: &str = "package-lock.json";
+/// The files and folders of a set that belong to npm.
 pub const CONTENTS: [&str; 4] = ["node_modules", "package.json", LOCK_FILE, TARBALLS];
 
-const SYMPTOMS: [(&str, &str); 2] = [
+const KNOWN_FAILURES: [(&str, &str); 2] = [
     ("cordon starts no program", "a package depends on source code, whose build would run unconfined"),
     ("E404", "the registry has no such package"),
 ];
 
 #[derive(Deserialize)]
 struct LockFile {
-    /// By folder. The project itself has the empty name.
+    /// Keyed by folder. The root project has the empty key.
     #[serde(default)]
     packages: BTreeMap<String, Locked>,
 }
@@ -39,7 +41,7 @@ pub fn edit(
     node: &Path,
     edit: &Edit,
     section: &mut Section,
-    change: &Change,
+    change: &PendingSet,
     progress: &Progress,
 ) -> Result<()> {
     let set = change.folder();
@@ -52,15 +54,15 @@ pub fn edit(
             ("install", specs.iter().map(|text| argument(text.trim(), set)).collect::<Result<_>>()?)
         }
         Edit::Remove(names) => {
-            names.iter().try_for_each(|name| section.forget(name))?;
+            names.iter().try_for_each(|name| section.remove_request(name))?;
             ("uninstall", names.to_vec())
         }
     };
     progress.step("Running npm");
-    let guard = tempfile::NamedTempFile::with_suffix(".cjs")?;
-    fs::write(&guard, include_str!("npm_alone.js"))?;
+    let no_subprocesses = tempfile::NamedTempFile::with_suffix(".cjs")?;
+    fs::write(&no_subprocesses, include_str!("npm_alone.js"))?;
     let mut npm = Command::new(node);
-    npm.current_dir(set).arg("--require").arg(guard.path()).arg(npm_script(node)?).arg(action);
+    npm.current_dir(set).arg("--require").arg(no_subprocesses.path()).arg(npm_script(node)?).arg(action);
     npm.args([
         "--ignore-scripts",
         "--save",
@@ -78,7 +80,7 @@ pub fn edit(
         "--prefix",
     ]);
     npm.arg(set).arg("--").args(arguments);
-    progress.run(npm, &SYMPTOMS)?;
+    progress.run(npm, &KNOWN_FAILURES)?;
 
     let lock = fs::read(set.join(LOCK_FILE)).context("npm wrote no lock file")?;
     let mut locked =
@@ -100,7 +102,8 @@ pub fn edit(
     Ok(())
 }
 
-/// What npm is given. A tarball is copied into the set, since npm may want it again.
+/// Turns a package as the operator wrote it into npm's argument. A tarball is copied into the set, since npm
+/// reads it again on later changes.
 fn argument(text: &str, set: &Path) -> Result<String> {
     if [".tgz", ".tar.gz"].iter().any(|ending| text.ends_with(ending)) && !text.contains("://") {
         let content = fs::read(text).with_context(|| format!("cannot read {}", quoted(text)))?;
@@ -119,7 +122,7 @@ fn argument(text: &str, set: &Path) -> Result<String> {
     Ok(text.to_owned())
 }
 
-/// The npm of the jobs' Node, else the first on the PATH that is no shim.
+/// Finds `npm-cli.js`: beside the jobs' Node, or else on the PATH. A version manager's shim is skipped.
 fn npm_script(node: &Path) -> Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = node.parent().map(Path::to_owned).into_iter().chain(std::env::split_paths(&path));

@@ -32,23 +32,30 @@ impl Progress {
         self.0.suspend(|| eprintln!("warning: {text}"));
     }
 
-    /// If `command` fails, the error has the advice for the first of the `symptoms` that it printed.
-    pub fn run(&self, mut command: Command, symptoms: &[(&str, &str)]) -> Result<()> {
+    /// Runs an installer. `known_failures` pairs text that it may print with advice. If it fails, the error
+    /// has the advice of the earliest pair whose text was printed.
+    pub fn run(&self, mut command: Command, known_failures: &[(&str, &str)]) -> Result<()> {
         let (reader, writer) = std::io::pipe()?;
         let child = command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn();
         let mut child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
-        // It holds the pipe open.
+        // `command` still holds the pipe's write end, so reading would never reach end of file.
         drop(command);
-        let (mut last, mut seen) = (VecDeque::new(), symptoms.len());
+        let mut last = VecDeque::new();
+        let mut recognised = vec![false; known_failures.len()];
         for line in BufReader::new(reader).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).replace(char::is_control, " ");
-            seen = symptoms[..seen].iter().position(|(sign, _)| line.contains(sign)).unwrap_or(seen);
+            for (index, (sign, _)) in known_failures.iter().enumerate() {
+                recognised[index] |= line.contains(sign);
+            }
             self.0.set_message(line.trim().to_owned());
             last.push_back(line);
             last.drain(..last.len().saturating_sub(LAST_LINES));
         }
         if !child.wait()?.success() {
-            let advice = symptoms.get(seen).map_or("the installer failed", |(_, advice)| advice);
+            let advice = match recognised.iter().position(|seen| *seen) {
+                Some(index) => known_failures[index].1,
+                None => "the installer failed",
+            };
             bail!("{advice}. Nothing was changed. Its output ends:\n  {}", Vec::from(last).join("\n  "));
         }
         Ok(())

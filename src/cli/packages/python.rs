@@ -1,6 +1,7 @@
-//! Python packages, from wheels alone. A set keeps its wheels, so that the next need not fetch them again.
+//! Python packages, installed only from wheels. A set keeps its wheels, so that the next set can reuse them.
 
-use super::{Change, Edit, Progress, Section};
+use super::progress::Progress;
+use super::sets::{Edit, PendingSet, Section};
 use crate::job::quoted;
 use crate::runtime::packages::{PYTHON_FOLDER, normalized, python_in_set, python_own};
 use anyhow::{Context, Result, bail, ensure};
@@ -12,9 +13,10 @@ use std::path::Path;
 use std::process::Command;
 
 const WHEELS: &str = "wheels";
+/// The folders of a set that belong to Python.
 pub const CONTENTS: [&str; 2] = [PYTHON_FOLDER, WHEELS];
 
-const SYMPTOMS: [(&str, &str); 4] = [
+const KNOWN_FAILURES: [(&str, &str); 4] = [
     ("No module named pip", "the jobs' Python has no pip; install it (`apt-get install python3-pip`)"),
     ("cordon starts no program", "a package depends on source code, whose build would run unconfined"),
     ("ResolutionImpossible", "these versions do not go together; name the packages that may change too"),
@@ -46,7 +48,8 @@ impl Spec {
         }
         let named = Regex::new(r"(?-u)^([[:alnum:]][\w.-]*) *(\[[\w., -]*\])? *([<>=!~][<>=!~\w.*+, -]*)?$")?;
         let archive = Regex::new(r"(?i-u)\.(zip|tar|t[gbxl]z|tar\.\w+)($|[\[ <>=!~])")?;
-        let Some(parts) = named.captures(text).filter(|_| !archive.is_match(text)) else {
+        let parts = if archive.is_match(text) { None } else { named.captures(text) };
+        let Some(parts) = parts else {
             bail!(
                 "{} is neither a name, such as pandas or 'pandas>=2', nor a .whl file. Source archives, folders and \
                  URLs are refused, since building them runs their code. For an npm package, pass --npm",
@@ -63,12 +66,14 @@ pub fn edit(
     python: &Path,
     edit: &Edit,
     section: &mut Section,
-    change: &Change,
+    change: &PendingSet,
     progress: &Progress,
 ) -> Result<()> {
     let mut arguments = BTreeMap::new();
     match edit {
-        Edit::Remove(names) => names.iter().try_for_each(|name| section.forget(&normalized(name.trim())))?,
+        Edit::Remove(names) => {
+            names.iter().try_for_each(|name| section.remove_request(&normalized(name.trim())))?
+        }
         Edit::Add(specs) => {
             for text in *specs {
                 let Spec { name, requested, argument } = Spec::parse(text)?;
@@ -90,7 +95,8 @@ pub fn edit(
             _ => requested.into(),
         });
     }
-    let (wheels, target) = (change.folder().join(WHEELS), change.folder().join(PYTHON_FOLDER));
+    let wheels = change.folder().join(WHEELS);
+    let target = change.folder().join(PYTHON_FOLDER);
     if !arguments.is_empty() {
         progress.step("Fetching wheels");
         let constraints = tempfile::NamedTempFile::new()?;
@@ -99,12 +105,14 @@ pub fn edit(
         }
         let mut fetch = pip(python, "download");
         fetch.arg("--dest").arg(&wheels).arg("--constraint").arg(constraints.path());
-        fetch.args(old_wheels.iter().flat_map(|folder| [Path::new("--find-links"), folder]));
-        fetch
-            .args(matches!(edit, Edit::Remove(_)).then_some("--no-index"))
-            .arg("--")
-            .args(arguments.values());
-        progress.run(fetch, &SYMPTOMS)?;
+        if let Some(folder) = &old_wheels {
+            fetch.arg("--find-links").arg(folder);
+        }
+        if matches!(edit, Edit::Remove(_)) {
+            fetch.arg("--no-index");
+        }
+        fetch.arg("--").args(arguments.values());
+        progress.run(fetch, &KNOWN_FAILURES)?;
 
         progress.step("Unpacking wheels");
         let mut unpack = pip(python, "install");
@@ -112,13 +120,14 @@ pub fn edit(
         for wheel in fs::read_dir(&wheels).context("pip fetched nothing")? {
             unpack.arg(wheel?.path());
         }
-        progress.run(unpack, &SYMPTOMS)?;
+        progress.run(unpack, &KNOWN_FAILURES)?;
     }
     section.installed = python_in_set(change.folder());
     Ok(())
 }
 
-/// The set's NumPy would hide the interpreter's own, and what was built for NumPy 1 does not load under 2.
+/// A pip constraint that keeps NumPy at the interpreter's own major version. The set's NumPy shadows the
+/// interpreter's, and libraries built for NumPy 1 do not load under NumPy 2.
 fn numpy_constraint(python: &Path) -> String {
     let own = python_own(python);
     let major = own.get("numpy").and_then(|version| version.split('.').next());

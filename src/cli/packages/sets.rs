@@ -1,9 +1,10 @@
 //! The folder of package sets. A set never changes once `current` points to it.
 
-use super::Progress;
+use super::progress::Progress;
 use crate::document::{Document, FORMAT_VERSION};
+use crate::job::quoted;
 use crate::runtime::packages::Versions;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, Permissions, TryLockError};
@@ -28,9 +29,32 @@ pub struct Manifest {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Section {
-    /// How each package that the operator named is asked for again.
+    /// The packages that the operator added, by name, each with the specifier to give the installer next
+    /// time.
     pub requested: BTreeMap<String, String>,
     pub installed: Versions,
+}
+
+/// What the operator asked for: packages to add, or the names of packages to remove.
+pub enum Edit<'a> {
+    Add(&'a [String]),
+    Remove(&'a [String]),
+}
+
+impl Section {
+    /// Removes `name` from the packages that the operator added.
+    pub fn remove_request(&mut self, name: &str) -> Result<()> {
+        if self.requested.remove(name).is_some() {
+            Ok(())
+        } else if self.installed.contains_key(name) {
+            bail!("{} is there because another package needs it; remove that one", quoted(name))
+        } else {
+            bail!(
+                "{} was not added; see `cordon packages list`, and pass --npm for an npm package",
+                quoted(name)
+            )
+        }
+    }
 }
 
 impl Manifest {
@@ -43,21 +67,21 @@ impl Manifest {
     }
 }
 
-/// The right to change the folder, which one process has at a time.
-pub struct Sets {
+/// The folder of package sets, locked so that only one process changes it at a time.
+pub struct SetStore {
     folder: PathBuf,
     lock: File,
 }
 
 /// A set being built. It is deleted unless it is switched to.
-pub struct Change {
+pub struct PendingSet {
     pub old: Option<PathBuf>,
     new: TempDir,
 }
 
-impl Sets {
+impl SetStore {
     pub fn lock(folder: &Path, progress: &Progress) -> Result<Self> {
-        // Jobs and the daemon have other users.
+        // Jobs and the gateway run as other users, who must be able to read what is installed.
         nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
         let lock = fs::create_dir_all(folder).and_then(|()| File::create(folder.join("lock")));
         let lock = lock.with_context(|| format!("cannot write to {}", folder.display()))?;
@@ -68,13 +92,14 @@ impl Sets {
         Ok(Self { folder: folder.canonicalize()?, lock })
     }
 
-    pub fn begin(&self) -> Result<Change> {
+    pub fn begin(&self) -> Result<PendingSet> {
         let new = tempfile::Builder::new().prefix(PREFIX).rand_bytes(ID_LENGTH).tempdir_in(&self.folder)?;
-        Ok(Change { old: self.folder.join("current").canonicalize().ok(), new })
+        Ok(PendingSet { old: self.folder.join("current").canonicalize().ok(), new })
     }
 
-    /// The last set stays, since a daemon may not have noticed yet. So does any that a cell has mounted.
-    pub fn switch(&self, change: Change, manifest: &Manifest) -> Result<()> {
+    /// Points `current` at the new set, and deletes old sets. It keeps the previous one, which a daemon may
+    /// still be using, and any that a cell has mounted.
+    pub fn switch(&self, change: PendingSet, manifest: &Manifest) -> Result<()> {
         let text = format!("version = {FORMAT_VERSION}\n\n{}", toml::to_string(manifest)?);
         fs::write(change.folder().join(MANIFEST), text)?;
         seal(change.folder())?;
@@ -101,37 +126,38 @@ impl Sets {
     }
 }
 
-impl Change {
+impl PendingSet {
     pub fn folder(&self) -> &Path {
         self.new.path()
     }
 
-    /// Brings these parts of the old set over, as hard links.
-    pub fn share(&self, parts: &[&str]) -> Result<()> {
-        self.bring(parts, |from, to| fs::hard_link(from, to))
+    /// Hard-links these files and folders of the old set into the new one.
+    pub fn hard_link(&self, parts: &[&str]) -> Result<()> {
+        self.carry_over(parts, |from, to| fs::hard_link(from, to))
     }
 
-    /// Brings them over as copies, which may be changed.
+    /// Copies these files and folders of the old set into the new one, where they may be changed.
     pub fn copy(&self, parts: &[&str]) -> Result<()> {
-        self.bring(parts, |from, to| {
+        self.carry_over(parts, |from, to| {
             fs::copy(from, to)?;
             fs::set_permissions(to, Permissions::from_mode(from.metadata()?.permissions().mode() | 0o200))
         })
     }
 
-    fn bring(&self, parts: &[&str], file: impl Fn(&Path, &Path) -> io::Result<()>) -> Result<()> {
+    fn carry_over(&self, parts: &[&str], file: impl Fn(&Path, &Path) -> io::Result<()>) -> Result<()> {
         let Some(old) = &self.old else { return Ok(()) };
         for entry in
             parts.iter().map(|part| old.join(part)).filter(|part| part.exists()).flat_map(WalkDir::new)
         {
             let entry = entry?;
-            let (from, to) = (entry.path(), self.folder().join(entry.path().strip_prefix(old)?));
-            let brought = match entry.file_type() {
+            let from = entry.path();
+            let to = self.folder().join(entry.path().strip_prefix(old)?);
+            let outcome = match entry.file_type() {
                 kind if kind.is_dir() => fs::create_dir(to),
                 kind if kind.is_symlink() => symlink(from.read_link()?, to),
                 _ => file(from, &to),
             };
-            brought.with_context(|| format!("cannot copy {}", from.display()))?;
+            outcome.with_context(|| format!("cannot copy {}", from.display()))?;
         }
         Ok(())
     }
@@ -148,7 +174,7 @@ fn mounted_sets() -> BTreeSet<String> {
     names
 }
 
-/// Lets everyone read the set and nobody write its files, and refuses one that is not whole in itself.
+/// Makes the set world-readable and its files read-only. Fails if a symbolic link leads out of it.
 fn seal(set: &Path) -> Result<()> {
     for entry in WalkDir::new(set) {
         let entry = entry?;

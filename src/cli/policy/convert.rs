@@ -1,6 +1,6 @@
 //! `cordon policy export` and `import`
 
-use super::Context;
+use super::context::Context;
 use crate::document::Document;
 use crate::policy::filter::{Refusal, compile};
 use crate::policy::syscalls::Arch;
@@ -19,7 +19,8 @@ pub struct Output {
 }
 
 impl Output {
-    /// With `--json`, prints `report` and the notes. Otherwise the notes go to stderr.
+    /// Writes `content` to the output file or to stdout. With `--json`, stdout gets `report` with the notes
+    /// in it instead; without, the notes go to stderr.
     pub(super) fn deliver(
         &self,
         context: &Context,
@@ -42,10 +43,11 @@ impl Output {
             }
         }
         report["notes"] = json!(notes);
-        notes
-            .iter()
-            .filter(|_| !context.json)
-            .for_each(|note| eprintln!("note: {}", note.replace(char::is_control, " ")));
+        if !context.json {
+            for note in notes {
+                eprintln!("note: {}", note.replace(char::is_control, " "));
+            }
+        }
         context.show(&report, []).map(|()| 0)
     }
 }

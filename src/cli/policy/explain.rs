@@ -1,10 +1,10 @@
 //! `cordon policy explain`
 
-use super::Context;
+use super::context::Context;
 use crate::job::name_of;
 use crate::policy::filter::{Refusal, compile};
 use crate::policy::syscalls::{self, Arch};
-use crate::policy::{Action, Origin, Policy, Right, bpf, lint};
+use crate::policy::{Action, Clause, Origin, Policy, bpf, lint};
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ pub struct Args {
     /// A call's name or number
     syscall: Option<String>,
     /// Its arguments, in decimal or with 0x; those left out are 0
-    #[arg(num_args = 0..=6, allow_negative_numbers = true, value_parser = argument)]
+    #[arg(num_args = 0..=6, allow_negative_numbers = true, value_parser = parse_argument)]
     args: Vec<u64>,
     /// Disassemble the filter that jobs get
     #[arg(long, conflicts_with = "syscall")]
@@ -23,7 +23,7 @@ pub struct Args {
     arch: Arch,
 }
 
-fn argument(text: &str) -> Result<u64, &'static str> {
+fn parse_argument(text: &str) -> Result<u64, &'static str> {
     let text = text.trim().to_lowercase();
     let parsed = match text.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),
@@ -67,7 +67,7 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
             "name": policy.name, "purpose": policy.purpose, "sha256": policy.sha256(), "paths": policy.paths.lists(),
             "groups": groups.iter().map(describe).collect::<Value>(), "accepted": policy.accepted,
         });
-        context.show(&whole, report(&policy, &groups, args.arch))?;
+        context.show(&whole, markdown_report(&policy, &groups, args.arch))?;
     }
     Ok(0)
 }
@@ -77,52 +77,77 @@ fn rule_json(origin: &Origin, action: Action, when: &[String]) -> Value {
     json!({ "group": group, "action": action, "when": when, "reason": reason, "file": place.file, "line": place.line })
 }
 
+/// A group of the policy file that bears on one system call's verdict.
+struct Cause<'a> {
+    origin: &'a Origin,
+    action: Action,
+    /// Alternative conditions. Empty if the group has none.
+    when: Vec<String>,
+}
+
+/// The groups that `clauses` were written in. Neighbouring clauses of one group are merged.
+fn allowing_groups(clauses: &[Clause]) -> Vec<Cause<'_>> {
+    let mut causes: Vec<Cause> = Vec::new();
+    for clause in clauses {
+        match causes.last_mut() {
+            Some(last) if last.origin.place == clause.origin.place => last.when.push(clause.describe()),
+            _ => causes.push(Cause {
+                origin: &clause.origin,
+                action: Action::Allow,
+                when: vec![clause.describe()],
+            }),
+        }
+    }
+    causes
+}
+
+/// Prints the verdict on one system call, and the groups that decide it.
 fn one_call(context: &Context, policy: &Policy, call: &str, args: &Args) -> Result<()> {
     let rule = policy.rule(call);
     let values = std::array::from_fn(|index| args.args.get(index).copied().unwrap_or(0));
-    let (action, clause) = rule.decide(&values);
-    let undecided = args.args.is_empty() && !rule.allowed_when.is_empty();
-    // With no match, every rule for the call bears on the verdict.
-    let deciding = clause.filter(|_| !undecided).map_or(&rule.allowed_when[..], std::slice::from_ref);
-    let mut rules: Vec<_> =
-        deciding.iter().map(|clause| (&clause.origin, Action::Allow, vec![clause.describe()])).collect();
-    rules.dedup_by(|next, kept| {
-        let same_group = next.0.place == kept.0.place;
-        kept.2.extend(next.2.iter().filter(|_| same_group).cloned());
-        same_group
-    });
-    rules.extend(
-        rule.origin
-            .iter()
-            .filter(|_| undecided || clause.is_none())
-            .map(|origin| (origin, rule.otherwise, vec![])),
-    );
+    let (action, matched) = rule.decide(&values);
+    let needs_arguments = args.args.is_empty() && !rule.allowed_when.is_empty();
 
-    let verdict = if undecided { "conditional".to_owned() } else { name_of(&action) };
-    let mut lines = vec![match undecided {
-        true => {
-            format!("{call}: conditional: it is allowed only as below; otherwise {}", effect(rule.otherwise))
+    let causes = match matched {
+        Some(clause) if !needs_arguments => allowing_groups(std::slice::from_ref(clause)),
+        // No single clause decides, so every group that names the call is shown.
+        _ => {
+            let mut causes = allowing_groups(&rule.allowed_when);
+            if let Some(origin) = &rule.origin {
+                causes.push(Cause { origin, action: rule.otherwise, when: Vec::new() });
+            }
+            causes
         }
-        false => format!("{call}: {verdict}: {}", effect(action)),
-    }];
-    lines.extend(
-        rules.is_empty().then(|| "  no group names it, and what is not allowed is refused".to_owned()),
-    );
-    for (Origin { group, reason, place }, action, when) in &rules {
+    };
+
+    let (verdict, outcome) = if needs_arguments {
+        (
+            "conditional".to_owned(),
+            format!("it is allowed only as below; otherwise {}", effect(rule.otherwise)),
+        )
+    } else {
+        (name_of(&action), effect(action).to_owned())
+    };
+    let mut lines = vec![format!("{call}: {verdict}: {outcome}")];
+    if causes.is_empty() {
+        lines.push("  no group names it, and what is not allowed is refused".to_owned());
+    }
+    for Cause { origin, action, when } in &causes {
+        let Origin { group, reason, place } = origin;
         let when =
             if when.is_empty() { String::new() } else { format!(" when {}", when.join("\n      or ")) };
-        lines.push(format!(
-            "  {}:{}: group {group:?}: {}{when}\n    {reason}",
-            place.file,
-            place.line,
-            name_of(action)
-        ));
+        lines.push(format!("  {}:{}: group {group:?}: {}{when}", place.file, place.line, name_of(action)));
+        lines.push(format!("    {reason}"));
     }
-    lines.extend(
-        args.arch.calls().all(|(_, name)| name != call).then(|| format!("  {} has no such call", args.arch)),
-    );
-    let rules: Value = rules.iter().map(|(origin, action, when)| rule_json(origin, *action, when)).collect();
-    context.show(&json!({ "policy": policy.name, "syscall": call, "args": args.args, "verdict": verdict, "rules": rules }), lines)
+    if args.arch.calls().all(|(_, name)| name != call) {
+        lines.push(format!("  {} has no such call", args.arch));
+    }
+    let rules: Value =
+        causes.iter().map(|cause| rule_json(cause.origin, cause.action, &cause.when)).collect();
+    let report = json!({
+        "policy": policy.name, "syscall": call, "args": args.args, "verdict": verdict, "rules": rules,
+    });
+    context.show(&report, lines)
 }
 
 struct Group<'a> {
@@ -132,89 +157,141 @@ struct Group<'a> {
     calls: Vec<&'a str>,
 }
 
+impl Group<'_> {
+    fn is_for(&self, origin: &Origin, action: Action) -> bool {
+        self.action == action
+            && self.origin.place.file == origin.place.file
+            && self.origin.group == origin.group
+            && self.origin.reason == origin.reason
+    }
+}
+
 /// The groups still in force after inheritance, with the calls that `arch` has.
-fn groups(policy: &Policy, arch: Arch) -> Vec<Group<'_>> {
+fn groups<'a>(policy: &'a Policy, arch: Arch) -> Vec<Group<'a>> {
     let mut groups: Vec<Group> = Vec::new();
+    let mut add = |call: &'a str, origin: &'a Origin, action: Action, when: Option<String>| {
+        let index = match groups.iter().position(|group| group.is_for(origin, action)) {
+            Some(index) => index,
+            None => {
+                groups.push(Group { origin, action, when: Vec::new(), calls: Vec::new() });
+                groups.len() - 1
+            }
+        };
+        let group = &mut groups[index];
+        if let Some(when) = when
+            && !group.when.contains(&when)
+        {
+            group.when.push(when);
+        }
+        if group.calls.last() != Some(&call) {
+            group.calls.push(call);
+        }
+    };
     for (_, call) in arch.calls() {
         let rule = policy.rule(call);
-        let clauses =
-            rule.allowed_when.iter().map(|clause| (&clause.origin, Action::Allow, Some(clause.describe())));
-        for (origin, action, when) in
-            clauses.chain(rule.origin.iter().map(|origin| (origin, rule.otherwise, None)))
-        {
-            let key =
-                |origin: &Origin| (origin.place.file.clone(), origin.group.clone(), origin.reason.clone());
-            let place = groups
-                .iter()
-                .position(|group| group.action == action && key(group.origin) == key(origin))
-                .unwrap_or_else(|| {
-                    groups.push(Group { origin, action, when: Vec::new(), calls: Vec::new() });
-                    groups.len() - 1
-                });
-            let Group { when: whens, calls, .. } = &mut groups[place];
-            whens.extend(when.filter(|when| !whens.contains(when)));
-            calls.extend((calls.last() != Some(&call)).then_some(call));
+        for clause in &rule.allowed_when {
+            add(call, &clause.origin, Action::Allow, Some(clause.describe()));
+        }
+        if let Some(origin) = &rule.origin {
+            add(call, origin, rule.otherwise, None);
         }
     }
     groups.sort_by_key(|group| (group.action, group.origin.place.file.clone(), group.origin.place.line));
     groups
 }
 
-/// In Markdown.
-fn report(policy: &Policy, groups: &[Group], arch: Arch) -> Vec<String> {
-    let cell = |text: &str| text.replace('|', "\\|").replace('<', "\\<").replace(char::is_control, " ");
-    let code = |items: &[&str], separator| {
-        items
-            .iter()
-            .map(|item| format!("`{}`", item.replace(['|', '`', '\n'], "?")))
-            .collect::<Vec<_>>()
-            .join(separator)
-    };
+/// Escapes text for a Markdown table or list.
+fn escape(text: &str) -> String {
+    text.replace('|', "\\|").replace('<', "\\<").replace(char::is_control, " ")
+}
+
+/// Joins `items`, each as a Markdown code span.
+fn code_spans(items: &[impl AsRef<str>], separator: &str) -> String {
+    let spans: Vec<_> =
+        items.iter().map(|item| format!("`{}`", item.as_ref().replace(['|', '`', '\n'], "?"))).collect();
+    spans.join(separator)
+}
+
+/// The report on a whole policy.
+fn markdown_report(policy: &Policy, groups: &[Group], arch: Arch) -> Vec<String> {
     let mut lines = vec![
-        format!("# Policy {}\n\n{}\n", cell(&policy.name), cell(&policy.purpose)),
-        format!("It allows {} of the {} system calls of {arch}. SHA-256: `{}`\n", policy.allowed_calls(arch), arch.calls().count(), policy.sha256()),
-        "## Landlock paths\n\nEach covers all beneath it. `$runtime` is the read-only folders of interpreters and libraries.\n".to_owned(),
-        "| Right | Paths |\n|---|---|".to_owned(),
-    ];
-    let rights = policy.paths.lists().into_iter();
-    lines.extend(rights.map(|(right, paths): (Right, _)| {
+        format!("# Policy {}\n\n{}\n", escape(&policy.name), escape(&policy.purpose)),
         format!(
-            "| {} | {} |",
-            name_of(&right),
-            if paths.is_empty() { "none".into() } else { code(&paths, ", ") }
-        )
-    }));
-    for (action, title) in [
+            "It allows {} of the {} system calls of {arch}. SHA-256: `{}`\n",
+            policy.allowed_calls(arch),
+            arch.calls().count(),
+            policy.sha256()
+        ),
+    ];
+    lines.extend(paths_section(policy));
+    let sections = [
         (Action::Allow, "Allowed"),
         (Action::Refuse, "Refused"),
         (Action::Absent, "Absent"),
         (Action::Kill, "Fatal"),
-    ] {
-        lines.push(format!("\n## {title} calls\n\nWhen a job makes one, {}.\n\n| Group | Calls | Reason | Source |\n|---|---|---|---|", effect(action)));
-        for Group { origin, when, calls, .. } in groups.iter().filter(|group| group.action == action) {
-            let when: Vec<_> = when.iter().map(String::as_str).collect();
-            let when = if when.is_empty() { String::new() } else { format!(" when {}", code(&when, " or ")) };
-            let source = cell(&format!("{}:{}", origin.place.file, origin.place.line));
-            lines.push(format!(
-                "| {} | {}{when} | {} | {source} |",
-                cell(&origin.group),
-                code(calls, ", "),
-                cell(&origin.reason)
-            ));
-        }
+    ];
+    for (action, title) in sections {
+        lines.extend(calls_section(groups, action, title));
     }
     let unnamed: Vec<_> =
         arch.calls().map(|(_, call)| call).filter(|call| !policy.rules.contains_key(*call)).collect();
     lines.push(format!(
         "\n## Everything else\n\nRefused, since no group names them: {}.\n",
-        code(&unnamed, ", ")
+        code_spans(&unnamed, ", ")
     ));
-    lines.push("A call that meets none of its conditions is refused too. Calls through the 32-bit and x32 entries end the job.\n\n## Risks\n".to_owned());
+    lines.push(
+        "A call that meets none of its conditions is refused too. Calls through the 32-bit and x32 entries \
+         end the job."
+            .to_owned(),
+    );
+    lines.extend(risks_section(policy));
+    lines
+}
+
+fn paths_section(policy: &Policy) -> Vec<String> {
+    let mut lines = vec![
+        "## Landlock paths\n".to_owned(),
+        "Each covers all beneath it. `$runtime` is the read-only folders of interpreters and libraries.\n"
+            .to_owned(),
+        "| Right | Paths |\n|---|---|".to_owned(),
+    ];
+    for (right, paths) in policy.paths.lists() {
+        let paths = if paths.is_empty() { "none".into() } else { code_spans(&paths, ", ") };
+        lines.push(format!("| {} | {paths} |", name_of(&right)));
+    }
+    lines
+}
+
+fn calls_section(groups: &[Group], action: Action, title: &str) -> Vec<String> {
+    let mut lines = vec![
+        format!("\n## {title} calls\n\nWhen a job makes one, {}.\n", effect(action)),
+        "| Group | Calls | Reason | Source |\n|---|---|---|---|".to_owned(),
+    ];
+    for Group { origin, when, calls, .. } in groups.iter().filter(|group| group.action == action) {
+        let when =
+            if when.is_empty() { String::new() } else { format!(" when {}", code_spans(when, " or ")) };
+        let source = escape(&format!("{}:{}", origin.place.file, origin.place.line));
+        lines.push(format!(
+            "| {} | {}{when} | {} | {source} |",
+            escape(&origin.group),
+            code_spans(calls, ", "),
+            escape(&origin.reason)
+        ));
+    }
+    lines
+}
+
+fn risks_section(policy: &Policy) -> Vec<String> {
+    let mut lines = vec!["\n## Risks\n".to_owned()];
     let risks = lint::risks(policy);
-    lines.extend(risks.is_empty().then(|| "None of the risky calls or paths is allowed.".to_owned()));
-    lines.extend(risks.iter().map(|(subject, _, why)| match policy.accepted.get(subject) {
-        Some(reason) => format!("- {}. Accepted: {}", cell(why), cell(reason)),
-        None => format!("- {}. **Not accepted.**", cell(why)),
-    }));
+    if risks.is_empty() {
+        lines.push("None of the risky calls or paths is allowed.".to_owned());
+    }
+    for risk in risks {
+        lines.push(match policy.accepted.get(&risk.subject) {
+            Some(reason) => format!("- {}. Accepted: {}", escape(&risk.why), escape(reason)),
+            None => format!("- {}. **Not accepted.**", escape(&risk.why)),
+        });
+    }
     lines
 }

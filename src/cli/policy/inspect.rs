@@ -1,6 +1,6 @@
 //! `cordon policy list`, `check`, `diff` and `test`
 
-use super::{Context, FOUND};
+use super::context::{Context, EXIT_FINDINGS};
 use crate::job::name_of;
 use crate::policy::diff::{self, Direction};
 use crate::policy::filter::{Refusal, compile};
@@ -18,12 +18,19 @@ pub fn list(context: &Context, wanted: &[String]) -> Result<u8> {
         wanted.iter().map(String::as_str).collect()
     };
     let policies = names.into_iter().map(|name| context.set.open(name)).collect::<Result<Vec<_>>>()?;
-    let rows = policies.iter().map(|policy| (policy, policy.allowed_calls(Arch::NATIVE), policy.sha256()));
-    let entries = rows.clone().map(|(policy, calls, sha256)| json!({ "name": policy.name, "purpose": policy.purpose, "allowed_calls": calls, "sha256": sha256 }));
-    let lines = rows.map(|(policy, calls, sha256)| {
-        format!("{:10} {}\n{:10} {calls} calls allowed; sha256 {sha256}", policy.name, policy.purpose, "")
-    });
-    context.show(&json!({ "policies": entries.collect::<Vec<_>>() }), lines).map(|()| 0)
+    let mut entries = Vec::new();
+    let mut lines = Vec::new();
+    for policy in &policies {
+        let calls = policy.allowed_calls(Arch::NATIVE);
+        let sha256 = policy.sha256();
+        entries.push(json!({
+            "name": policy.name, "purpose": policy.purpose, "allowed_calls": calls, "sha256": sha256,
+        }));
+        lines.push(format!("{:10} {}", policy.name, policy.purpose));
+        lines.push(format!("{:10} {calls} calls allowed; sha256 {sha256}", ""));
+    }
+    context.show(&json!({ "policies": entries }), lines)?;
+    Ok(0)
 }
 
 #[derive(clap::Args)]
@@ -38,13 +45,16 @@ pub struct CheckArgs {
 pub fn check(context: &Context, args: &CheckArgs) -> Result<u8> {
     let mut findings = Vec::new();
     for name in &args.policies {
-        match context.set.open(name).map_err(anyhow::Error::downcast::<Faults>) {
+        let errors = match context.set.open(name) {
             Ok(policy) => {
                 findings.extend(lint::findings(&policy));
-                findings.extend(policy.unusable().map(|place| Finding { severity: Severity::Error, place }));
+                Vec::from_iter(policy.unusable())
             }
-            Err(faults) => findings
-                .extend(faults?.0.into_iter().map(|place| Finding { severity: Severity::Error, place })),
+            // Faults in the file are findings. Anything else, such as a missing file, ends the command.
+            Err(error) => error.downcast::<Faults>()?.0,
+        };
+        for place in errors {
+            findings.push(Finding { severity: Severity::Error, place });
         }
     }
     let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
@@ -59,7 +69,7 @@ pub fn check(context: &Context, args: &CheckArgs) -> Result<u8> {
         counted(findings.len() - errors, "warning")
     );
     context.show(&json!({ "ok": ok, "findings": findings }), lines.chain([summary]))?;
-    Ok(if ok { 0 } else { FOUND })
+    Ok(if ok { 0 } else { EXIT_FINDINGS })
 }
 
 fn counted(count: usize, noun: &str) -> String {
@@ -95,7 +105,7 @@ pub fn diff(context: &Context, args: &DiffArgs) -> Result<u8> {
     if changes.is_empty() && !context.json {
         eprintln!("no differences");
     }
-    Ok(if widens && args.fail_on_widening { FOUND } else { 0 })
+    Ok(if widens && args.fail_on_widening { EXIT_FINDINGS } else { 0 })
 }
 
 #[derive(clap::Args)]
@@ -133,5 +143,5 @@ pub fn test(context: &Context, args: &TestArgs) -> Result<u8> {
         &report,
         wrong.chain(proof.skipped.iter().map(|what| format!("skipped {what}"))).chain([summary]),
     )?;
-    Ok(if ok { 0 } else { FOUND })
+    Ok(if ok { 0 } else { EXIT_FINDINGS })
 }

@@ -1,6 +1,6 @@
 //! `cordon policy learn`
 
-use super::Context;
+use super::context::Context;
 use super::convert::Output;
 use crate::cli::run::read_program;
 use crate::cli::sandbox::without_daemon;
@@ -134,7 +134,7 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
         }
     }
     let risks = lint::risks(&policy);
-    policy.accepted.retain(|subject, _| risks.iter().any(|(risk, ..)| risk == subject));
+    policy.accepted.retain(|subject, _| risks.iter().any(|risk| risk.subject == *subject));
     policy.purpose = format!("Runs {}", args.file.file_name().unwrap_or_default().to_string_lossy());
 
     let mut notes = vec![format!(

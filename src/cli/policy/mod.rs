@@ -1,18 +1,17 @@
 //! `cordon policy`
 
+mod context;
 mod convert;
 mod explain;
 mod inspect;
 mod learn;
 
-use crate::config::Config;
+pub use context::TROUBLE;
+
 use crate::policy::PolicySet;
 use anyhow::Result;
+use context::Context;
 use std::path::PathBuf;
-
-/// The policy is at fault, or two differ. Anything else that goes wrong is [`TROUBLE`].
-const FOUND: u8 = 1;
-pub const TROUBLE: u8 = 2;
 
 #[derive(clap::Args)]
 #[command(
@@ -49,13 +48,6 @@ enum Command {
     Import(convert::ImportArgs),
 }
 
-/// What every subcommand gets.
-struct Context {
-    set: PolicySet,
-    config: Config,
-    json: bool,
-}
-
 impl Args {
     pub fn builds_cells(&self) -> bool {
         matches!(self.command, Command::Learn(_))
@@ -75,12 +67,5 @@ pub fn main(args: Args) -> Result<u8> {
         Command::Learn(args) => learn::main(&context, &args),
         Command::Export(args) => convert::export(&context, &args),
         Command::Import(args) => convert::import(&context, &args),
-    }
-}
-
-impl Context {
-    /// Prints `value` as JSON, or else the lines.
-    fn show(&self, value: &impl serde::Serialize, lines: impl IntoIterator<Item = String>) -> Result<()> {
-        if self.json { super::print_json(value) } else { lines.into_iter().try_for_each(super::print) }
     }
 }

@@ -1,12 +1,12 @@
 //! A policy as a profile that allows exactly the same calls.
 
-use super::{Argument, ENOSYS, EPERM, Entry, Extension, Profile};
+use super::profile::{Argument, ENOSYS, EPERM, Entry, Extension, Profile};
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, Condition, Origin, Policy, Rule, Test};
 use anyhow::{Result, anyhow};
 
-/// Also gives what a container runtime will not do as cordon does.
+/// Returns the profile, and notes on what a container runtime will not enforce as cordon does.
 pub fn export(policy: &Policy, arch: Arch) -> Result<(Profile, Vec<String>)> {
     let mut entries: Vec<Entry> = Vec::new();
     for (call, rule) in &policy.rules {
@@ -48,8 +48,8 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
             Action::Absent => ("SCMP_ACT_ERRNO", Some(ENOSYS)),
             Action::Kill => ("SCMP_ACT_KILL_PROCESS", None),
         };
-        let (args, comment) =
-            ((!args.is_empty()).then_some(args), Some(format!("{}: {}", origin.group, origin.reason)));
+        let args = if args.is_empty() { None } else { Some(args) };
+        let comment = Some(format!("{}: {}", origin.group, origin.reason));
         Entry {
             names: vec![call.to_owned()],
             action: action.to_owned(),
@@ -61,7 +61,8 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
     };
     let mut entries = Vec::new();
     for clause in &rule.allowed_when {
-        // Runtimes take two conditions on one argument as alternatives, and compare 64 bits. Masks are exact.
+        // Container runtimes read two conditions on one argument as alternatives, and always compare 64 bits.
+        // So only a lone 64-bit condition is exported directly, and the rest become masks.
         let alone = |condition: &&Condition| {
             condition.wide && clause.conditions.iter().filter(|other| other.arg == condition.arg).count() == 1
         };
@@ -75,13 +76,13 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
         }
     }
     // Refusing is the profile's default, and libseccomp rejects a rule that repeats the default.
-    if let Some(origin) = rule.origin.as_ref().filter(|_| rule.otherwise != Action::Refuse) {
+    if let Some(origin) = &rule.origin
+        && rule.otherwise != Action::Refuse
+    {
         let taken = if rule.otherwise == Action::Allow { Vec::new() } else { cubes::allowed(rule)? };
-        entries.extend(
-            cubes::subtract(&[Cube::default()], &taken)?
-                .iter()
-                .map(|cube| entry(rule.otherwise, origin, arguments(cube))),
-        );
+        for cube in cubes::subtract(&[Cube::default()], &taken)? {
+            entries.push(entry(rule.otherwise, origin, arguments(&cube)));
+        }
     }
     Ok(entries)
 }

@@ -1,8 +1,8 @@
 //! A profile as a policy. Where the two differ, the policy is the stricter, and a note says so.
 
-use super::{Argument, ENOSYS, EPERM, Entry, Profile, Scope};
+use super::profile::{Argument, ENOSYS, EPERM, Entry, Profile, Scope};
 use crate::document::{Document, Located, closest, visible, with_suggestion};
-use crate::policy::cubes::{self, TooComplex};
+use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::{Arch, known_names};
 use crate::policy::{Action, Clause, Condition, Origin, Policy, Rule, Test};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -21,7 +21,8 @@ struct Reader<'a> {
     notes: BTreeSet<String>,
 }
 
-/// `base` supplies the paths, unless the profile came from cordon. Also gives the notes.
+/// Returns the policy, and notes on where it differs from the profile. `base` supplies the paths, unless
+/// cordon exported the profile.
 pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy, Vec<String>)> {
     let mut json: serde_json::Value =
         serde_json::from_str(&document.text).with_context(|| format!("{} is not JSON", document.name))?;
@@ -38,16 +39,20 @@ pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy,
         Policy { rules, purpose: "Imported from a seccomp profile".to_owned(), ..Policy::default() };
     match profile.cordon {
         Some(own) => {
-            own.paths
-                .iter()
-                .for_each(|(right, paths)| paths.iter().for_each(|path| policy.paths.add(*right, path)));
-            (policy.purpose, policy.accepted) = (visible(&own.purpose), own.accept);
+            for (right, paths) in &own.paths {
+                for path in paths {
+                    policy.paths.add(*right, path);
+                }
+            }
+            policy.purpose = visible(&own.purpose);
+            policy.accepted = own.accept;
         }
         None => {
             reader
                 .notes
                 .insert(format!("a profile has no paths, so they are those of the {} policy", base.name));
-            (policy.paths, policy.accepted) = (base.paths.clone(), base.accepted.clone());
+            policy.paths = base.paths.clone();
+            policy.accepted = base.accepted.clone();
         }
     }
     Ok((policy, reader.notes.into_iter().collect()))
@@ -70,17 +75,25 @@ impl Reader<'_> {
             }
             self.note(format!("{key:?} cannot be expressed, and is left out"));
         }
-        let (mut cases, mut unknown) = (BTreeMap::<&str, Vec<Case>>::new(), BTreeSet::new());
+        let mut cases = BTreeMap::<&str, Vec<Case>>::new();
+        let mut unknown = BTreeSet::new();
         for (index, entry) in profile.syscalls.iter().flatten().enumerate() {
             let names: Vec<&str> = entry.names.iter().chain(&entry.name).map(String::as_str).collect();
-            let read = self.cases(index, entry, &names).with_context(|| format!("syscalls[{index}]"))?;
-            let forbids = read.iter().any(|(action, _)| *action != Action::Allow);
-            for name in names.into_iter().filter(|_| !read.is_empty()) {
-                // Container runtimes skip a name with capitals or spaces. That is safe only where it allows.
+            let entry_cases =
+                self.cases(index, entry, &names).with_context(|| format!("syscalls[{index}]"))?;
+            if entry_cases.is_empty() {
+                continue;
+            }
+            let forbids = entry_cases.iter().any(|(action, _)| *action != Action::Allow);
+            for name in names {
+                // Container runtimes skip a name with capitals or spaces. Skipping an entry that allows is
+                // safe, but one that forbids is applied to the call that it must have meant.
                 let meant = if forbids { name.trim().to_lowercase() } else { name.to_owned() };
                 match known_names().get(meant.as_str()) {
-                    Some(call) => cases.entry(call).or_default().extend(read.iter().cloned()),
-                    None => drop(unknown.insert(name)),
+                    Some(call) => cases.entry(call).or_default().extend(entry_cases.iter().cloned()),
+                    None => {
+                        unknown.insert(name);
+                    }
                 }
             }
         }
@@ -92,7 +105,9 @@ impl Reader<'_> {
         }
         if default != Action::Refuse {
             self.note("defaultAction is spelt out for each call that cordon knows; a newer one gets ENOSYS");
-            known_names().iter().for_each(|name| _ = cases.entry(name).or_default());
+            for name in known_names() {
+                cases.entry(name).or_default();
+            }
         }
         let fallback = (
             default,
@@ -121,9 +136,13 @@ impl Reader<'_> {
             .iter()
             .enumerate()
             .any(|(place, a)| arguments[..place].iter().any(|b| a.index == b.index));
-        let alternatives: Vec<Vec<Condition>> = match repeated {
-            true => conditions.into_iter().flatten().map(|condition| vec![condition]).collect(),
-            false => conditions.into_iter().collect::<Option<_>>().into_iter().collect(),
+        let alternatives: Vec<Vec<Condition>> = if repeated {
+            conditions.into_iter().flatten().map(|condition| vec![condition]).collect()
+        } else if let Some(all) = conditions.into_iter().collect::<Option<Vec<_>>>() {
+            vec![all]
+        } else {
+            // One condition never holds, so the entry never matches.
+            Vec::new()
         };
         let origin = self.origin(index, &format!("rule {}", index + 1), entry.comment.as_deref());
         Ok(alternatives
@@ -132,11 +151,12 @@ impl Reader<'_> {
             .collect())
     }
 
-    /// Docker applies some rules only to some containers. A job has no capabilities.
+    /// Why the entry does not apply to a job, if it does not. Docker limits some entries to certain
+    /// capabilities, architectures or kernels, and a job has no capabilities.
     fn out_of_scope(&mut self, entry: &Entry) -> Option<String> {
         let none = Scope::default();
-        let (includes, excludes) =
-            (entry.includes.as_ref().unwrap_or(&none), entry.excludes.as_ref().unwrap_or(&none));
+        let includes = entry.includes.as_ref().unwrap_or(&none);
+        let excludes = entry.excludes.as_ref().unwrap_or(&none);
         let ours = if self.arch == Arch::X86_64 { "amd64" } else { "arm64" };
         let lists_ours = |scope: &Scope| {
             scope
@@ -172,64 +192,73 @@ impl Reader<'_> {
             }
             _ => bail!("{name:?} is no seccomp action"),
         };
-        differs.into_iter().for_each(|how| self.note(format!("{name} {how}")));
+        if let Some(how) = differs {
+            self.note(format!("{name} {how}"));
+        }
         Ok(action)
     }
 
-    /// The call is allowed where an entry or the default allows it and no entry forbids it.
+    /// Combines the entries for one call. It is allowed where an entry or the default allows it and no entry
+    /// forbids it.
     fn rule(&mut self, call: &str, cases: Vec<Case>, fallback: &Case) -> Result<Rule> {
+        let too_complex = |TooComplex| anyhow!("the conditions on {call} are too intricate to import");
+        let default_action = fallback.0;
         let (mut allowing, forbidding): (Vec<_>, Vec<_>) =
             cases.into_iter().partition(|(action, _)| *action == Action::Allow);
-        let explicit = allowing.len();
-        allowing.extend((fallback.0 == Action::Allow).then(|| fallback.clone()));
+        let explicit_count = allowing.len();
+        if default_action == Action::Allow {
+            allowing.push(fallback.clone());
+        }
+        // A rule has one way to forbid, so the harshest is used.
         let (otherwise, Clause { origin, .. }) =
             forbidding.iter().max_by_key(|(action, _)| *action).unwrap_or(fallback).clone();
-        let too_complex = |TooComplex| anyhow!("the conditions on {call} are too intricate to import");
-        let taken = forbidding
-            .iter()
-            .map(|(_, clause)| cubes::of_conditions(&clause.conditions))
-            .collect::<Result<Vec<_>, _>>();
-        let taken = taken.map_err(too_complex)?.concat();
-        let (mut allowed_when, mut covered) = (Vec::new(), taken.clone());
-        for (place, (_, clause)) in allowing.into_iter().enumerate() {
+
+        let mut forbidden = Vec::new();
+        for (_, clause) in &forbidding {
+            forbidden.extend(cubes::of_conditions(&clause.conditions).map_err(too_complex)?);
+        }
+        let mut allowed_when = Vec::new();
+        let mut covered = forbidden.clone();
+        for (index, (_, clause)) in allowing.into_iter().enumerate() {
             let whole = cubes::of_conditions(&clause.conditions).map_err(too_complex)?;
-            let left = cubes::subtract(&whole, &taken).map_err(too_complex)?;
-            if left != whole && place < explicit {
-                self.note(format!("rules for {call} conflict; where they do, it is not allowed"));
-            }
-            match left == whole {
-                true => allowed_when.extend((!whole.is_empty()).then_some(clause)),
-                false => allowed_when.extend(
-                    left.iter().map(|cube| Clause { conditions: cube.conditions(), ..clause.clone() }),
-                ),
+            let remainder = cubes::subtract(&whole, &forbidden).map_err(too_complex)?;
+            if remainder != whole {
+                if index < explicit_count {
+                    self.note(format!("rules for {call} conflict; where they do, it is not allowed"));
+                }
+                for cube in remainder {
+                    allowed_when
+                        .push(Clause { conditions: cube.conditions(), origin: clause.origin.clone() });
+                }
+            } else if !whole.is_empty() {
+                allowed_when.push(clause);
             }
             covered.extend(whole);
         }
         if let Some(always) = allowed_when.iter().find(|clause| clause.conditions.is_empty()) {
-            return Ok(Rule {
-                allowed_when: Vec::new(),
-                otherwise: Action::Allow,
-                origin: Some(always.origin.clone()),
-            });
+            let origin = Some(always.origin.clone());
+            return Ok(Rule { allowed_when: Vec::new(), otherwise: Action::Allow, origin });
         }
-        let by_default =
-            || !cubes::subtract(&[Default::default()], &covered).is_ok_and(|left| left.is_empty());
-        if forbidding.iter().any(|(action, _)| *action != otherwise)
-            || (fallback.0 != otherwise && fallback.0 != Action::Allow && by_default())
-        {
+
+        let entries_differ = forbidding.iter().any(|(action, _)| *action != otherwise);
+        let default_differs = default_action != otherwise && default_action != Action::Allow;
+        if entries_differ || (default_differs && !cubes::is_subset(&[Cube::default()], &covered)) {
             self.note(format!(
                 "{call} is forbidden in several ways; a policy has one, so all get {:?}",
                 crate::job::name_of(&otherwise)
             ));
         }
-        if call == "execve" && !std::mem::take(&mut allowed_when).is_empty() {
+        if call == "execve" && !allowed_when.is_empty() {
+            allowed_when.clear();
             self.note("execve cannot have conditions, so it is not allowed");
         }
-        let stated = otherwise != Action::Refuse || !forbidding.is_empty();
-        Ok(Rule { allowed_when, otherwise, origin: stated.then_some(origin) })
+        // A policy refuses by default, so a refusal that no entry asked for needs no group.
+        let origin = if otherwise == Action::Refuse && forbidding.is_empty() { None } else { Some(origin) };
+        Ok(Rule { allowed_when, otherwise, origin })
     }
 
-    /// An exported comment is a group's name and reason.
+    /// The group for the entry at `index`. A comment of the form `NAME: REASON`, as cordon exports, gives
+    /// both.
     fn origin(&self, index: usize, name: &str, comment: Option<&str>) -> Origin {
         let imported = format!("From {}.", self.document.name);
         let comment = comment.filter(|comment| !comment.trim().is_empty()).unwrap_or(&imported);

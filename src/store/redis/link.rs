@@ -1,10 +1,12 @@
 //! The connection that scripts run on: checked when it is made, and replaced when it fails or goes silent.
 
+use super::scripts::CONNECTIONS;
 use super::server::{Address, Connection, Server};
-use super::{CONNECTIONS, subscription};
+use super::subscription;
 use crate::job::random_hex;
+use crate::store::Condition;
 use crate::store::changes::Changes;
-use crate::store::{Condition, FORMAT, newer_format};
+use crate::store::interface::{FORMAT, newer_format};
 use anyhow::{Result, bail, ensure};
 use redis::aio::MultiplexedConnection;
 use redis::{InfoDict, Script, ScriptInvocation, Value};
@@ -21,7 +23,8 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(6);
 pub struct Link {
     connection: Connection,
     pub address: Address,
-    /// Names this store to Redis. With `generation`, it lets scripts refuse what an older link sent.
+    /// Identifies this daemon to the scripts. With `generation`, it is a fencing token: they refuse whatever
+    /// an older link sent.
     client_id: String,
     generation: u64,
     /// When the first command since the last reply was sent.
@@ -94,7 +97,7 @@ impl Connector {
         self.server.lock().expect("no holder panics").clone()
     }
 
-    /// For later links. The present one stays logged in.
+    /// Changes the settings for later links. The current one stays connected.
     pub fn replace_server(&self, server: Server) {
         *self.server.lock().expect("no holder panics") = Arc::new(server);
     }
@@ -155,7 +158,7 @@ impl Connector {
     }
 }
 
-/// A Sentinel can be behind the times, so the server itself is asked.
+/// A Sentinel's answer can be stale, so the server itself is asked for its role.
 async fn check_is_master(commands: &mut MultiplexedConnection) -> Result<()> {
     let role: Vec<Value> = redis::cmd("ROLE").query_async(commands).await?;
     match role.first() {

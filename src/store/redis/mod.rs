@@ -2,15 +2,17 @@
 
 mod link;
 mod memory;
+mod scripts;
 mod server;
 mod subscription;
 
 pub use server::{Address, RedisUrl};
 
 use super::changes::{Changes, Delivery, Topic};
+use super::interface::unavailable;
 use super::{
     Capacity, Charge, Claimant, Clock, Condition, Hold, Micros, QueuedJob, Rate, RateState, Record, Store,
-    StoreResult, SystemClock, unavailable,
+    StoreResult, SystemClock,
 };
 use crate::config::store::{Credentials, Store as Settings};
 use crate::job::Problem;
@@ -18,28 +20,17 @@ use async_trait::async_trait;
 use link::{Connector, Link};
 use memory::Memory;
 use redis::{FromRedisValue, InfoDict, Script};
+use scripts::{METERS, QUEUES, RATES, RECORDS};
 use serde_json::{Value, json};
 use server::Server;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use tokio::time::timeout;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a heartbeat waits to hear from Sentinel whether the master has changed.
 const SENTINEL_CHECK: Duration = Duration::from_secs(1);
-
-macro_rules! script {
-    ($file:literal) => {
-        LazyLock::new(|| Script::new(concat!(include_str!("prelude.lua"), include_str!($file))))
-    };
-}
-
-static CONNECTIONS: LazyLock<Script> = script!("connections.lua");
-static RATES: LazyLock<Script> = script!("rates.lua");
-static METERS: LazyLock<Script> = script!("meters.lua");
-static QUEUES: LazyLock<Script> = script!("queues.lua");
-static RECORDS: LazyLock<Script> = script!("records.lua");
 
 pub struct RedisStore {
     connector: Connector,
@@ -83,7 +74,7 @@ impl RedisStore {
         value: &[u8],
     ) -> StoreResult<T> {
         let time = self.clock.as_ref().map(|clock| clock.now().to_string()).unwrap_or_default();
-        in_time(async {
+        with_timeout(async {
             let link = self.link().await?;
             let invocation = link.invocation(script, &time, operation, &input.to_string(), value);
             let run = |mut commands| async move { invocation.invoke_async(&mut commands).await };
@@ -116,7 +107,7 @@ impl RedisStore {
     }
 }
 
-async fn in_time<T>(attempt: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
+async fn with_timeout<T>(attempt: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
     match timeout(TIMEOUT, attempt).await {
         Ok(outcome) => outcome,
         Err(_) => Err(redis_failed("it does not answer")),
@@ -144,7 +135,8 @@ fn queued_job((id, payload, waited): (String, Vec<u8>, u64)) -> QueuedJob {
 fn rates_input(id: &str, rates: &[Rate]) -> Value {
     let describe = |rate: &Rate| {
         let Rate { key, requests, per, burst } = rate;
-        let (per, burst) = (per.as_micros() as u64, burst.unwrap_or(0));
+        let per = per.as_micros() as u64;
+        let burst = burst.unwrap_or(0);
         json!({ "key": key, "requests": requests, "per": per, "burst": burst, "interval": rate.interval() })
     };
     json!({ "id": id, "rates": rates.iter().map(describe).collect::<Value>() })
@@ -166,9 +158,9 @@ impl Store for RedisStore {
     }
 
     async fn inspect(&self) -> StoreResult<()> {
-        let link = in_time(self.link()).await?;
+        let link = with_timeout(self.link()).await?;
         let ask = |mut commands| async move { redis::cmd("INFO").query_async(&mut commands).await };
-        let info = match in_time(async { Ok(link.exchange(ask).await) }).await? {
+        let info = match with_timeout(async { Ok(link.exchange(ask).await) }).await? {
             Ok(info) => info,
             // Redis itself refused, as it does where INFO is renamed or not in the user's ACL.
             Err(error) if error.code().is_some() => InfoDict::new(""),
@@ -187,9 +179,10 @@ impl Store for RedisStore {
     }
 
     fn now(&self) -> Micros {
-        self.clock
-            .as_ref()
-            .map_or_else(|| SystemClock.now() + self.skew.load(Ordering::Relaxed), |clock| clock.now())
+        match &self.clock {
+            Some(clock) => clock.now(),
+            None => SystemClock.now() + self.skew.load(Ordering::Relaxed),
+        }
     }
 
     async fn take_rates(&self, id: &str, rates: &[Rate]) -> StoreResult<Vec<RateState>> {
@@ -207,7 +200,10 @@ impl Store for RedisStore {
     }
 
     async fn reserve(&self, hold: &Hold, charges: &[Charge]) -> StoreResult<Option<usize>> {
-        let describe = |Charge { key, amount, limit, expires }: &Charge| json!({ "key": key, "amount": amount, "limit": limit, "expires": expires });
+        let describe = |charge: &Charge| {
+            let Charge { key, amount, limit, expires } = charge;
+            json!({ "key": key, "amount": amount, "limit": limit, "expires": expires })
+        };
         let charges: Value = charges.iter().map(describe).collect();
         self.call(&METERS, "reserve", json!({ "owner": hold.owner, "id": hold.id, "charges": charges }), &[])
             .await
@@ -223,8 +219,8 @@ impl Store for RedisStore {
 
     async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<bool> {
         let input = json!({ "owner": owner, "lease": lease.as_micros() as u64 });
-        let (theirs, was_known): (Micros, bool) = self.call(&METERS, "renew", input, &[]).await?;
-        self.skew.store(theirs - SystemClock.now(), Ordering::Relaxed);
+        let (redis_now, was_known): (Micros, bool) = self.call(&METERS, "renew", input, &[]).await?;
+        self.skew.store(redis_now - SystemClock.now(), Ordering::Relaxed);
         Ok(was_known)
     }
 

@@ -44,8 +44,9 @@ local function claimed(item)
   return job(item[2][2], item[1])
 end
 
--- Daemons of the first release change the stream and not `order`. If they have added an entry, the last
--- one is missing from it; if they have only removed some, it is longer than the stream.
+-- Rebuilds `order` if an older daemon, which does not maintain it, has changed the stream. If that daemon
+-- added an entry, the last one is missing from `order`; if it only removed some, `order` is longer than the
+-- stream.
 local function repair_order()
   local last = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
   local has_last = not last or redis.call('ZSCORE', order, last[1])
@@ -58,6 +59,8 @@ local function repair_order()
   end
 end
 
+-- Claims a pending entry that nobody is working on: one of this node's that it no longer holds, or one of a
+-- node whose lease has ended.
 local function abandoned()
   local held = {}
   for _, id in ipairs(input.held) do

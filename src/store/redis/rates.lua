@@ -1,7 +1,8 @@
 -- Sliding windows and token buckets; `sqlite/rates.rs` does the same sums. A window is a sorted set of
 -- request times. A bucket is the time at which it will be full again.
 
--- What lies in the future was written before the clock stepped back, and is moved to now.
+-- A window's number of requests, or the time at which a bucket is full. A time in the future was written
+-- before the clock stepped back, and is moved to now.
 local function current_level(rate)
   if rate.burst > 0 then
     local stored = tonumber(redis.call('GET', rate.key)) or now

@@ -13,21 +13,22 @@ use tokio::time::{sleep, timeout};
 /// `prelude.lua` publishes on it.
 const CHANNEL: &str = "cordon:1:changes";
 /// After this long with no message, Redis is pinged, and has as long again to answer.
-const QUIET: Duration = Duration::from_secs(5);
-const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(500);
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(30);
 
 /// Runs until it is aborted.
 pub async fn keep_listening(server: Arc<Server>, address: Address, changes: Arc<Changes>) {
-    let mut pause = RETRY_PAUSES[0];
+    let mut pause = FIRST_RETRY_PAUSE;
     loop {
-        match timeout(QUIET, subscribe(&server, &address)).await {
+        match timeout(IDLE_TIMEOUT, subscribe(&server, &address)).await {
             Ok(Ok(subscription)) => {
-                pause = RETRY_PAUSES[0];
+                pause = FIRST_RETRY_PAUSE;
                 changes.set_delivery(Delivery::Subscribed);
                 let Err(error) = listen(subscription, &changes).await;
                 tracing::debug!("the subscription to Redis ended: {error}");
             }
-            Ok(Err(error)) if pause == RETRY_PAUSES[0] && error.to_string().contains("permissions") => {
+            Ok(Err(error)) if pause == FIRST_RETRY_PAUSE && error.to_string().contains("permissions") => {
                 tracing::warn!(
                     "Redis does not let this user subscribe, so waiting requests hear late of what other \
                      daemons did; add &cordon:* and +@pubsub to its ACL"
@@ -38,7 +39,7 @@ pub async fn keep_listening(server: Arc<Server>, address: Address, changes: Arc<
         }
         changes.set_delivery(Delivery::Unsubscribed);
         sleep(pause).await;
-        pause = RETRY_PAUSES[1].min(pause * 2);
+        pause = MAX_RETRY_PAUSE.min(pause * 2);
     }
 }
 
@@ -51,13 +52,15 @@ async fn subscribe(server: &Server, address: &Address) -> Result<PubSub> {
 async fn listen(subscription: PubSub, changes: &Changes) -> Result<Infallible> {
     let (mut requests, mut messages) = subscription.split();
     loop {
-        match timeout(QUIET, messages.next()).await {
+        match timeout(IDLE_TIMEOUT, messages.next()).await {
             Ok(message) => {
                 let message = message.context("the connection was closed")?;
                 changes.announce_name(&String::from_utf8_lossy(message.get_payload_bytes()));
             }
             Err(_) => {
-                timeout(QUIET, requests.ping::<redis::Value>()).await.context("it does not answer")??;
+                timeout(IDLE_TIMEOUT, requests.ping::<redis::Value>())
+                    .await
+                    .context("it does not answer")??;
             }
         }
     }

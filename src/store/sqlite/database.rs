@@ -1,12 +1,14 @@
 //! One SQLite file: opening it, its version, and transactions from async code.
 
-use crate::store::{FORMAT, StoreResult, newer_format, unavailable};
+use crate::store::interface::{FORMAT, StoreResult, newer_format, unavailable};
 use anyhow::{anyhow, bail};
 use rusqlite::{Connection, ErrorCode};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-/// A log of this many pages is worth emptying.
+/// How many expired rows one transaction deletes, so that no job waits long behind a sweep.
+pub const SWEEP_BATCH: usize = 500;
+/// The write-ahead log is checkpointed in full once it has this many pages.
 const CHECKPOINT_PAGES: i64 = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -21,7 +23,7 @@ pub struct Database {
     name: &'static str,
     durability: Durability,
     connection: Mutex<Connection>,
-    /// Copies the log into the database, and syncs both, without holding up `connection`.
+    /// A second connection, which checkpoints the write-ahead log without blocking `connection`.
     background: Mutex<Connection>,
 }
 
@@ -32,7 +34,7 @@ impl Database {
         tables: &str,
         durability: Durability,
     ) -> anyhow::Result<Arc<Self>> {
-        let connect = || {
+        let open_file = || {
             let connection = Connection::open(folder.join(name))?;
             // A meter's transaction changes a few bytes, and each page that it touches is written whole.
             let (synchronous, checkpoint_pages, page_bytes) = match durability {
@@ -51,7 +53,7 @@ impl Database {
             }
             Ok((connection, version))
         };
-        let connect = || match connect().map_err(|error| anyhow!(describe(name, &error)))? {
+        let connect = || match open_file().map_err(|error| anyhow!(describe(name, &error)))? {
             (connection, ..=FORMAT) => Ok(Mutex::new(connection)),
             (_, version) => bail!("{name} in the state folder: {}", newer_format(version)),
         };
@@ -73,7 +75,7 @@ impl Database {
             .await
     }
 
-    /// Empties the log once it is long. Transactions wait only while its last few pages are copied.
+    /// Checkpoints the write-ahead log. Transactions wait only while its last few pages are copied.
     pub async fn checkpoint(self: &Arc<Self>) -> StoreResult<()> {
         let copy = |connection: &Connection| {
             connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get::<_, i64>(1))

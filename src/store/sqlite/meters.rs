@@ -1,6 +1,6 @@
 //! Counters, the holds on them, and the holders' leases. Each function runs inside a transaction.
 
-use super::SWEEP_BATCH;
+use super::database::SWEEP_BATCH;
 use crate::store::{Charge, Hold, Micros};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
@@ -81,7 +81,7 @@ pub fn refund_dead(db: &Connection, now: Micros) -> Result<()> {
     db.prepare_cached("DELETE FROM leases WHERE ends <= ?")?.execute([now]).map(drop)
 }
 
-pub fn forget(db: &Connection, now: Micros) -> Result<usize> {
+pub fn delete_expired(db: &Connection, now: Micros) -> Result<usize> {
     db.prepare_cached(
         "DELETE FROM counters WHERE key IN (SELECT key FROM counters WHERE expires <= ? LIMIT ?)",
     )?

@@ -1,8 +1,9 @@
 //! The store of a single daemon, in its state folder.
 //!
-//! Records and queued jobs are synced to disk as they are written. Meters are not, so that an unkeyed job waits for no
-//! sync: they survive any crash of the daemon, and a power cut costs their last seconds at most. The two
-//! have a database each, so that neither waits for the other's lock.
+//! Records and queued jobs are synced to disk as they are written. Meters (rates and quotas) are not, so that
+//! a job without an `Idempotency-Key` never waits for the disk: they survive any crash of the daemon, and a
+//! power cut loses at most their last seconds. The two have a database each, so that neither waits for the
+//! other's lock.
 
 mod database;
 mod meters;
@@ -14,7 +15,7 @@ use super::{
     Capacity, Charge, Claimant, Clock, Hold, Micros, QueuedJob, Rate, RateState, Record, Store, StoreResult,
 };
 use async_trait::async_trait;
-use database::{Database, Durability};
+use database::{Database, Durability, SWEEP_BATCH};
 use rusqlite::{OptionalExtension, params};
 use std::path::Path;
 use std::sync::Arc;
@@ -23,8 +24,6 @@ use std::time::Duration;
 const RECORDS: &str = "
     CREATE TABLE records (key TEXT PRIMARY KEY, stamp TEXT NOT NULL, expires INTEGER NOT NULL, value BLOB NOT NULL);
     CREATE INDEX records_by_expiry ON records (expires);";
-/// Rows forgotten in one transaction, so that no job waits long behind a sweep.
-const SWEEP_BATCH: usize = 500;
 
 pub struct SqliteStore {
     meters: Arc<Database>,
@@ -62,22 +61,27 @@ impl Store for SqliteStore {
     }
 
     async fn take_rates(&self, id: &str, rates: &[Rate]) -> StoreResult<Vec<RateState>> {
-        let (id, rates, clock) = (id.to_owned(), rates.to_vec(), self.clock.clone());
+        let id = id.to_owned();
+        let rates = rates.to_vec();
+        let clock = self.clock.clone();
         self.meters.transact(move |db| rates::take(db, &id, &rates, clock.now())).await
     }
 
     async fn return_rates(&self, id: &str, rates: &[Rate]) -> StoreResult<()> {
-        let (id, rates) = (id.to_owned(), rates.to_vec());
+        let id = id.to_owned();
+        let rates = rates.to_vec();
         self.meters.transact(move |db| rates::give_back(db, &id, &rates)).await
     }
 
     async fn reserve(&self, hold: &Hold, charges: &[Charge]) -> StoreResult<Option<usize>> {
-        let (hold, charges) = (hold.clone(), charges.to_vec());
+        let hold = hold.clone();
+        let charges = charges.to_vec();
         self.meters.transact(move |db| meters::reserve(db, &hold, &charges)).await
     }
 
     async fn settle(&self, hold: &Hold, used: &[u64]) -> StoreResult<bool> {
-        let (hold, used) = (hold.clone(), used.to_vec());
+        let hold = hold.clone();
+        let used = used.to_vec();
         self.meters.transact(move |db| meters::settle(db, &hold, &used)).await
     }
 
@@ -87,12 +91,14 @@ impl Store for SqliteStore {
     }
 
     async fn renew(&self, owner: &str, lease: Duration) -> StoreResult<bool> {
-        let (owner, end) = (owner.to_owned(), self.now() + lease.as_micros() as Micros);
+        let owner = owner.to_owned();
+        let end = self.now() + lease.as_micros() as Micros;
         self.meters.transact(move |db| meters::renew(db, &owner, end)).await
     }
 
     async fn is_alive(&self, owner: &str) -> StoreResult<bool> {
-        let (owner, now) = (owner.to_owned(), self.now());
+        let owner = owner.to_owned();
+        let now = self.now();
         self.meters.transact(move |db| meters::is_alive(db, &owner, now)).await
     }
 
@@ -101,22 +107,33 @@ impl Store for SqliteStore {
         self.meters.transact(move |db| meters::refund_dead(db, now)).await?;
         // Bounded, so that the heartbeat that calls this is never late; the next sweep goes on.
         let deadline = std::time::Instant::now() + Duration::from_secs(1);
-        let in_time = |forgotten: usize| forgotten >= SWEEP_BATCH && std::time::Instant::now() < deadline;
-        while in_time(
-            self.meters.transact(move |db| Ok(meters::forget(db, now)? + rates::forget(db, now)?)).await?,
-        ) {
+        let is_done = |deleted: usize| deleted < SWEEP_BATCH || std::time::Instant::now() >= deadline;
+        loop {
+            let delete_meters = move |db: &rusqlite::Connection| {
+                Ok(meters::delete_expired(db, now)? + rates::delete_expired(db, now)?)
+            };
+            if is_done(self.meters.transact(delete_meters).await?) {
+                break;
+            }
             tokio::task::yield_now().await;
         }
         let expired =
             "DELETE FROM records WHERE rowid IN (SELECT rowid FROM records WHERE expires <= ? LIMIT ?)";
-        while in_time(
-            self.records.transact(move |db| db.execute(expired, params![now, SWEEP_BATCH as i64])).await?,
-        ) {}
+        loop {
+            let deleted = self
+                .records
+                .transact(move |db| db.execute(expired, params![now, SWEEP_BATCH as i64]))
+                .await?;
+            if is_done(deleted) {
+                break;
+            }
+        }
         self.meters.checkpoint().await
     }
 
     async fn get_up_to(&self, key: &str, most: u32) -> StoreResult<Option<Result<Record, u64>>> {
-        let (key, now) = (key.to_owned(), self.now());
+        let key = key.to_owned();
+        let now = self.now();
         let read = move |db: &rusqlite::Connection| {
             db.prepare_cached(
                 "SELECT stamp, length(value), CASE WHEN length(value) <= ? THEN value END
@@ -138,7 +155,9 @@ impl Store for SqliteStore {
         new: Option<(&Record, Duration)>,
     ) -> StoreResult<bool> {
         let topic = Topic::Record(key);
-        let (key, expected, now) = (key.to_owned(), expected.map(String::from), self.now());
+        let key = key.to_owned();
+        let expected = expected.map(String::from);
+        let now = self.now();
         let new = new.map(|(record, keep)| (record.clone(), now + keep.as_micros() as Micros));
         let write = move |db: &rusqlite::Connection| {
             let mut current = db.prepare_cached("SELECT stamp FROM records WHERE key = ? AND expires > ?")?;
@@ -161,18 +180,24 @@ impl Store for SqliteStore {
     }
 
     async fn enqueue(&self, tenant: &str, id: &str, payload: &[u8], capacity: Capacity) -> StoreResult<bool> {
-        let (tenant, id, payload) = (tenant.to_owned(), id.to_owned(), payload.to_vec());
+        let tenant = tenant.to_owned();
+        let id = id.to_owned();
+        let payload = payload.to_vec();
         let now = self.now();
         self.records.transact(move |db| queues::enqueue(db, &tenant, &id, &payload, capacity, now)).await
     }
 
     async fn claim(&self, tenant: &str, claimant: Claimant<'_>) -> StoreResult<Option<QueuedJob>> {
-        let (tenant, held, now) = (tenant.to_owned(), claimant.held.to_vec(), self.now());
+        let tenant = tenant.to_owned();
+        let held = claimant.held.to_vec();
+        let now = self.now();
         self.records.transact(move |db| queues::claim(db, &tenant, &held, now)).await
     }
 
     async fn queued_job(&self, tenant: &str, id: &str) -> StoreResult<Option<QueuedJob>> {
-        let (tenant, id, now) = (tenant.to_owned(), id.to_owned(), self.now());
+        let tenant = tenant.to_owned();
+        let id = id.to_owned();
+        let now = self.now();
         self.records.transact(move |db| queues::read(db, &tenant, &id, now)).await
     }
 
@@ -181,15 +206,17 @@ impl Store for SqliteStore {
     }
 
     async fn dequeue(&self, tenant: &str, id: &str) -> StoreResult<()> {
-        let job = (tenant.to_owned(), id.to_owned());
-        self.records.transact(move |db| queues::dequeue(db, &job.0, &job.1)).await?;
+        let owned_tenant = tenant.to_owned();
+        let owned_id = id.to_owned();
+        self.records.transact(move |db| queues::dequeue(db, &owned_tenant, &owned_id)).await?;
         self.changes.announce(Topic::Dequeued(id));
         self.changes.announce(Topic::QueueMoved(tenant));
         Ok(())
     }
 
     async fn position(&self, tenant: &str, id: &str) -> StoreResult<Option<u64>> {
-        let (tenant, id) = (tenant.to_owned(), id.to_owned());
+        let tenant = tenant.to_owned();
+        let id = id.to_owned();
         self.records.transact(move |db| queues::position(db, &tenant, &id)).await
     }
 

@@ -11,8 +11,8 @@ pub const TABLES: &str = "
     );
     CREATE INDEX queue_in_order ON queue (tenant, number, id, bytes);";
 
-/// The table of when each job was queued. The first release neither has it nor minds it. It is made on first
-/// use, so that a full disk or a damaged page does not keep the daemon from starting.
+/// Creates the table of when each job was queued. Older daemons ignore it. It is created on first use, so
+/// that a full disk or a damaged page does not keep the daemon from starting.
 fn ensure_times_table(db: &Connection) -> Result<()> {
     let create = "CREATE TABLE IF NOT EXISTS queue_times (
         tenant TEXT, id TEXT, queued INTEGER NOT NULL, PRIMARY KEY (tenant, id)
@@ -46,11 +46,13 @@ pub fn enqueue(
 
 pub fn claim(db: &Connection, tenant: &str, held: &[String], now: Micros) -> Result<Option<QueuedJob>> {
     let mut in_order = db.prepare_cached("SELECT id FROM queue WHERE tenant = ? ORDER BY number")?;
-    let mut ids = in_order.query_map([tenant], |row| row.get::<_, String>(0))?;
-    let Some(id) = ids.find(|id| !id.as_ref().is_ok_and(|id| held.contains(id))).transpose()? else {
-        return Ok(None);
-    };
-    read(db, tenant, &id, now)
+    for id in in_order.query_map([tenant], |row| row.get::<_, String>(0))? {
+        let id = id?;
+        if !held.contains(&id) {
+            return read(db, tenant, &id, now);
+        }
+    }
+    Ok(None)
 }
 
 pub fn read(db: &Connection, tenant: &str, id: &str, now: Micros) -> Result<Option<QueuedJob>> {
@@ -59,7 +61,7 @@ pub fn read(db: &Connection, tenant: &str, id: &str, now: Micros) -> Result<Opti
         "SELECT payload, queued FROM queue LEFT JOIN queue_times USING (tenant, id) WHERE tenant = ? AND id = ?",
     )?;
     let job = select.query_row([tenant, id], |row| {
-        // A job that the first release queued has no time, so its wait counts from now.
+        // A job that an older daemon queued has no time, so its wait counts from now.
         let queued = row.get::<_, Option<Micros>>(1)?.unwrap_or(now);
         let waited = Duration::from_micros((now - queued).max(0) as u64);
         Ok(QueuedJob { id: id.to_owned(), payload: row.get(0)?, waited })
@@ -76,7 +78,7 @@ pub fn dequeue(db: &Connection, tenant: &str, id: &str) -> Result<()> {
     ensure_times_table(db)?;
     db.prepare_cached("DELETE FROM queue WHERE tenant = ? AND id = ?")?.execute([tenant, id])?;
     db.prepare_cached("DELETE FROM queue_times WHERE tenant = ? AND id = ?")?.execute([tenant, id])?;
-    // Times are left behind for the jobs that a daemon of the first release ended.
+    // An older daemon leaves the times of the jobs that it dequeues. Clear them whenever the queue is empty.
     db.prepare_cached("DELETE FROM queue_times WHERE NOT EXISTS (SELECT 1 FROM queue)")?.execute([]).map(drop)
 }
 
@@ -84,7 +86,8 @@ pub fn position(db: &Connection, tenant: &str, id: &str) -> Result<Option<u64>> 
     let mut count = db.prepare_cached(
         "SELECT count(*) FROM queue WHERE tenant = ?1 AND number <= (SELECT number FROM queue WHERE tenant = ?1 AND id = ?2)",
     )?;
-    Ok(Some(count.query_row([tenant, id], |row| row.get::<_, i64>(0))? as u64).filter(|count| *count > 0))
+    let position: i64 = count.query_row([tenant, id], |row| row.get(0))?;
+    Ok(if position > 0 { Some(position as u64) } else { None })
 }
 
 pub fn tenants(db: &Connection) -> Result<Vec<String>> {

@@ -3,7 +3,7 @@
 //! A window keeps each request's time, and their number as its level. A bucket's level is the time at which
 //! it will be full again.
 
-use super::SWEEP_BATCH;
+use super::database::SWEEP_BATCH;
 use crate::store::{Micros, Rate, RateState};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 use std::time::Duration;
@@ -15,20 +15,21 @@ pub const TABLES: &str = "
 
 pub fn take(db: &Connection, id: &str, rates: &[Rate], now: Micros) -> Result<Vec<RateState>> {
     let levels: Vec<i64> = rates.iter().map(|rate| current_level(db, rate, now)).collect::<Result<_>>()?;
-    let rooms: Vec<bool> =
-        rates.iter().zip(&levels).map(|(rate, level)| remaining(rate, *level, now) > 0).collect();
-    let admitted = rooms.iter().all(|room| *room);
-    let finish = |((rate, mut level), had_room): ((&Rate, i64), bool)| {
+    let admitted = rates.iter().zip(&levels).all(|(rate, level)| remaining(rate, *level, now) > 0);
+    let mut states = Vec::new();
+    for (rate, mut level) in rates.iter().zip(levels) {
+        let had_room = remaining(rate, level, now) > 0;
         if admitted {
-            level = count(db, id, rate, level, now)?;
+            level = count_request(db, id, rate, level, now)?;
         }
         let next = Duration::from_micros(until_next(db, rate, level, now)? as u64);
-        Ok(RateState { had_room, remaining: remaining(rate, level, now), next })
-    };
-    rates.iter().zip(levels).zip(rooms).map(finish).collect()
+        states.push(RateState { had_room, remaining: remaining(rate, level, now), next });
+    }
+    Ok(states)
 }
 
-/// What lies in the future was written before the clock stepped back, and is moved to now.
+/// Reads the rate's level, after dropping the requests that have left its window. A time in the future was
+/// written before the clock stepped back, and is moved to now.
 fn current_level(db: &Connection, rate: &Rate, now: Micros) -> Result<i64> {
     let mut select = db.prepare_cached("SELECT level, expires FROM rates WHERE key = ?")?;
     let found = select
@@ -61,7 +62,8 @@ fn remaining(rate: &Rate, level: i64, now: Micros) -> u64 {
     }
 }
 
-fn count(db: &Connection, id: &str, rate: &Rate, level: i64, now: Micros) -> Result<i64> {
+/// Counts one request against the rate, and returns its new level.
+fn count_request(db: &Connection, id: &str, rate: &Rate, level: i64, now: Micros) -> Result<i64> {
     if rate.burst.is_some() {
         let full = level + rate.interval();
         return save(db, rate, full, full).map(|()| full);
@@ -89,9 +91,9 @@ fn save(db: &Connection, rate: &Rate, level: i64, expires: Micros) -> Result<()>
 
 pub fn give_back(db: &Connection, id: &str, rates: &[Rate]) -> Result<()> {
     for rate in rates {
-        let drop = match rate.burst {
+        let decrease = match rate.burst {
             Some(_) => rate.interval(),
-            // Searched from the newest, which it nearly always is.
+            // The request is nearly always the newest, so the search starts there.
             None => db
                 .prepare_cached(
                     "DELETE FROM hits WHERE key = ?1 AND id = ?2
@@ -100,12 +102,12 @@ pub fn give_back(db: &Connection, id: &str, rates: &[Rate]) -> Result<()> {
                 .execute([&rate.key, id])? as i64,
         };
         db.prepare_cached("UPDATE rates SET level = level - ? WHERE key = ?")?
-            .execute(params![drop, rate.key])?;
+            .execute(params![decrease, rate.key])?;
     }
     Ok(())
 }
 
-pub fn forget(db: &Connection, now: Micros) -> Result<usize> {
+pub fn delete_expired(db: &Connection, now: Micros) -> Result<usize> {
     let idle: Vec<String> = db
         .prepare_cached("SELECT key FROM rates WHERE expires <= ? LIMIT ?")?
         .query_map([now, SWEEP_BATCH as i64], |row| row.get(0))?

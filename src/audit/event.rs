@@ -1,0 +1,101 @@
+//! The events that the audit log records.
+
+use crate::job::{Code, Denied, Network, Status};
+use serde::Serialize;
+use std::collections::BTreeMap;
+
+/// One line of the log. No event holds an API key, or a job's code or output.
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event<'a> {
+    Start {
+        version: &'a str,
+        config_sha256: String,
+    },
+    Reload {
+        ok: bool,
+        config_sha256: Option<String>,
+    },
+    Run(Run<'a>),
+    Session {
+        id: &'a str,
+        tenant: &'a str,
+        user: Option<&'a str>,
+        language: &'a str,
+        /// `opened`, `closed` or `expired`.
+        step: &'a str,
+    },
+    Grant {
+        id: &'a str,
+        tenant: &'a str,
+        user: Option<&'a str>,
+        tool: &'a str,
+        /// `requested`, `approved`, `denied`, `revoked` or `used`.
+        step: &'a str,
+        /// The tenant that took the step.
+        by: &'a str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<&'a str>,
+    },
+    Abuse {
+        tenant: &'a str,
+        user: Option<&'a str>,
+        kind: crate::config::tuning::AbuseKind,
+        refused: bool,
+    },
+    Refusal {
+        tenant: &'a str,
+        user: Option<&'a str>,
+        route: &'a str,
+        code: Code,
+    },
+    /// `unlogged` counts the earlier failures that the throttle dropped. [`super::AuditLog`] fills it in.
+    LoginFailed {
+        peer: &'a str,
+        route: &'a str,
+        unlogged: u64,
+    },
+    /// The throttle dropped `unlogged` events of this `kind`.
+    Suppressed {
+        tenant: Option<&'a str>,
+        kind: &'a str,
+        unlogged: u64,
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        codes: BTreeMap<String, u64>,
+    },
+    /// Lines before `oldest` have been deleted.
+    Rotated {
+        oldest: u64,
+    },
+    /// A crash left an unfinished last line of this many bytes, which was removed at the next start.
+    Torn {
+        bytes: u64,
+    },
+    /// Writing works again, after `lost` events could not be written.
+    Resumed {
+        lost: u64,
+    },
+}
+
+#[derive(Serialize)]
+pub struct Run<'a> {
+    pub id: &'a str,
+    pub tenant: &'a str,
+    pub user: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool: Option<&'a str>,
+    pub language: &'a str,
+    pub code_sha256: String,
+    pub policy: &'a str,
+    pub policy_sha256: Option<&'a str>,
+    /// Absent after a sandbox fault.
+    pub status: Option<Status>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<Code>,
+    pub exit_code: Option<i32>,
+    pub denied: &'a [Denied],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network: Option<&'a Network>,
+    pub attempts: u32,
+    pub cpu_ms: f64,
+}

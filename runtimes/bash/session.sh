@@ -19,7 +19,7 @@ __cordon_unwind() {
 }
 
 __cordon_step() {
-    # The last is this file, and the first is this function's.
+    # BASH_SOURCE always has two entries: this function's and this file's. Any more belong to the code.
     ((${#BASH_SOURCE[@]} <= 2)) || builtin return 2
 }
 

@@ -7,19 +7,19 @@ const DISPATCHER = Symbol.for("undici.globalDispatcher.1");
 function connect({ hostname, protocol, port }, done) {
   const net = require("net");
   const secure = protocol === "https:";
-  const far = { host: hostname, port: Number(port) || (secure ? 443 : 80) };
+  const target = { host: hostname, port: Number(port) || (secure ? 443 : 80) };
   const settle = (socket, event) => {
     socket.once("error", done).once(event, () => done(null, socket.off("error", done)));
   };
   const encrypt = (socket) => {
     const servername = net.isIP(hostname) ? undefined : hostname;
-    settle(require("tls").connect({ ...far, socket, servername }), "secureConnect");
+    settle(require("tls").connect({ ...target, socket, servername }), "secureConnect");
   };
   const proxy = process.env[secure ? "https_proxy" : "http_proxy"];
   if (!proxy || (process.env.no_proxy ?? "").split(",").includes(hostname)) {
-    return secure ? encrypt() : settle(net.connect(far), "connect");
+    return secure ? encrypt() : settle(net.connect(target), "connect");
   }
-  const path = `${net.isIPv6(hostname) ? `[${hostname}]` : hostname}:${far.port}`;
+  const path = `${net.isIPv6(hostname) ? `[${hostname}]` : hostname}:${target.port}`;
   const request = require("http").request(proxy, { method: "CONNECT", path, agent: false });
   request.once("error", done).once("connect", ({ statusCode, statusMessage }, socket) => {
     if (statusCode !== 200) {

@@ -9,7 +9,7 @@ const net = require("net");
 const path = require("path");
 const { inspect, types } = require("util");
 const vm = require("vm");
-// The code may declare any of these names for itself.
+// Captured now, since the session's code may redefine any of these globals.
 const { Buffer, JSON, Promise, process, setImmediate } = globalThis;
 
 const CHANNEL = 3;
@@ -23,7 +23,7 @@ const session = new inspector.Session();
 const channel = new net.Socket({ fd: CHANNEL, readable: true, writable: true });
 const callStart = new vm.Script("__cordon.start()", { filename: __filename });
 const hooks = { start: null, receive: null, import: null };
-// By number. Run 0 is the empty one with which the daemon begins.
+// Indexed by the run's number. The daemon starts each session with an empty run, which is number 0.
 const sources = [];
 // The run that is not yet answered.
 let current = null;

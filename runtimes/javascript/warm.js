@@ -3,19 +3,21 @@
 
 const fs = require("fs");
 
-const COMMAND = 3;
+const COMMAND_FD = 3;
 
 // Loads and compiles what printing needs. The real streams stay untouched, since opening one changes its pipe.
-function rehearse() {
+function warmUpConsole() {
   require("net");
   require("tty");
   const sink = new (require("stream").Writable)({ write: (_chunk, _encoding, done) => done() });
   new console.Console({ stdout: sink, colorMode: false, ignoreErrors: false }).log("%s", "text", 1, { list: [1] });
 }
 
+// Reads the job's command, which blocks until there is a job. It is a list of NUL-terminated words: the number of
+// arguments, the arguments (starting with the program and the script), then the environment as NAME=VALUE.
 function takeJob() {
-  const words = fs.readFileSync(COMMAND, "utf8").split("\0").slice(0, -1);
-  fs.closeSync(COMMAND);
+  const words = fs.readFileSync(COMMAND_FD, "utf8").split("\0").slice(0, -1);
+  fs.closeSync(COMMAND_FD);
   if (words.length === 0) {
     process.exit(0);
   }
@@ -32,7 +34,7 @@ function takeJob() {
 
 // Workers load this file too.
 if (require("worker_threads").isMainThread) {
-  rehearse();
+  warmUpConsole();
   takeJob();
 }
 delete require.cache[__filename];

@@ -28,7 +28,7 @@ _preloaded: set[str] = set()
 
 
 class _Job:
-    """Made when the job begins. The collector lists it unless the job has frozen it."""
+    """A marker made when the job begins. If `gc.get_objects()` lacks it, the job has called `gc.freeze()`."""
 
 
 class _Program:
@@ -49,7 +49,8 @@ class _Program:
         return (
             frame is not None
             and frame.f_code.co_code[frame.f_lasti] == _RETURN
-            # A trace function can raise even there. SystemExit leaves the first sign, any other the second.
+            # A trace function can raise even at the last instruction. After SystemExit `__file__` is still
+            # set, and after any other exception `sys.last_value` is.
             and "__file__" not in frame.f_globals
             and not hasattr(sys, "last_value")
         )
@@ -60,7 +61,10 @@ _program: list[_weakref.ReferenceType[_Program]] = []
 
 
 def install() -> bool:
-    """False in the forks that try the shortcut on this interpreter. They must go on to run main.py."""
+    """Registers the shortcut, and keeps it only if two trial forks show that it preserves exit codes.
+
+    Returns False in those forks, which must go on to run main.py.
+    """
     program = _Program()
     _program.append(_weakref.ref(program))
     atexit.register(_shortcut, program)
@@ -126,10 +130,12 @@ def _needs_teardown(made: list[object], kinds: set[type]) -> bool:
         if any(str(getattr(module, "__file__", "")).endswith(".so") for module in new):
             return True
     finalised = {kind for kind in kinds if hasattr(kind, "__del__")}
-    return bool(finalised) and not all(_is_spent(item) for item in made if type(item) in finalised)
+    return bool(finalised) and not all(
+        _has_nothing_to_finalise(item) for item in made if type(item) in finalised
+    )
 
 
-def _is_spent(item: object) -> bool:
+def _has_nothing_to_finalise(item: object) -> bool:
     if type(item) is _GENERATOR:
         return item.gi_frame is None  # type: ignore[attr-defined]
     if type(item) in (_io.StringIO, _io.BytesIO):

@@ -91,7 +91,9 @@ class Images:
         if sum(map(len, self._taken)) + len(png) <= MAX_IMAGE_BYTES:
             self._taken.append(png)
         else:
-            complain(f"An image was left out: a run returns at most {MAX_IMAGE_BYTES >> 20} MiB of them.\n")
+            write_stderr(
+                f"An image was left out: a run returns at most {MAX_IMAGE_BYTES >> 20} MiB of them.\n"
+            )
 
 
 class Interpreter:
@@ -100,7 +102,7 @@ class Interpreter:
         self.main = ModuleType("__main__")
         self.main.__dict__["__builtins__"] = sys.modules["builtins"]
         self._pid = os.getpid()
-        self._runs = -1  # The daemon begins with an empty one.
+        self._runs = -1  # The daemon starts each session with an empty run, which is number 0.
         self._loop: Any = None
         self._on_interrupt = default_int_handler
 
@@ -141,7 +143,7 @@ class Interpreter:
         return f"{text[:MAX_VALUE_CHARACTERS]}... {left_out} more characters" if left_out > 0 else text
 
     def _evaluate(self, source: bytes) -> object:
-        # `exit()` closes it.
+        # The built-in `exit()` closes stdin, so an earlier run may have.
         if getattr(sys.stdin, "closed", False):
             sys.stdin = open(0, closefd=False)  # noqa: SIM115
         # A folder's time stamp is too coarse to show a module that was written a moment ago.
@@ -187,13 +189,13 @@ def report(error: BaseException) -> int:
     """Prints what the interpreter would on its way out, and gives its exit code."""
     try:
         if not isinstance(error, SystemExit):
-            complain(describe(error))
+            write_stderr(describe(error))
         elif error.code is None or isinstance(error.code, int):
             return (error.code or 0) & 0xFF
         else:
-            complain(f"{error.code}\n")
+            write_stderr(f"{error.code}\n")
     except BaseException:
-        complain(f"{type(error).__name__}, which cannot be printed\n")
+        write_stderr(f"{type(error).__name__}, which cannot be printed\n")
     return 128 + SIGINT if isinstance(error, KeyboardInterrupt) else 1
 
 
@@ -203,14 +205,13 @@ def describe(error: BaseException) -> str:
     for link in chain:
         link.stack[:] = [frame for frame in link.stack if not frame.filename.startswith(OWN_FOLDER)]
         chain += filter(None, (link.__cause__, link.__context__))
-    # What lies beneath the code's first frame is the event loop's.
-    del summary.stack[
-        : next((n for n, frame in enumerate(summary.stack) if frame.filename.startswith("<run ")), 0)
-    ]
+    # The frames before the code's first one are the event loop's.
+    first = next((n for n, frame in enumerate(summary.stack) if frame.filename.startswith("<run ")), 0)
+    del summary.stack[:first]
     return "".join(summary.format())
 
 
-def complain(text: str) -> None:
+def write_stderr(text: str) -> None:
     try:
         sys.stderr.write(text)
     except Exception:
@@ -239,7 +240,7 @@ def serve() -> None:
     sys.meta_path.insert(0, interpreter.images)
     sys.argv[:] = [""]
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
-    # Bytecode is checked by the second, so it could hide a module's new text.
+    # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.
     sys.dont_write_bytecode = True
     for source in requests():
         reply = f"{to_json(interpreter.run(source))}\n".encode(errors="replace")

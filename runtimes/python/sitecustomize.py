@@ -43,5 +43,5 @@ def _install() -> None:
 
 _install()
 
-# The host's own, if it has one. If not, `site` expects just this error.
+# Run the host's own sitecustomize. If there is none, `site` expects and ignores the ImportError.
 import sitecustomize  # noqa: E402, F401

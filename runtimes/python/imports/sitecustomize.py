@@ -75,7 +75,8 @@ def _checked_import(
 ) -> ModuleType:
     try:
         code = _own_code(sys._getframe().f_back) if level == 0 and isinstance(name, str) else None
-        # C code, as in `strptime`, has no frame, so its imports seem to be its caller's. It passes a list.
+        # C code, as in `strptime`, has no frame, so its imports seem to be its caller's. They can be told
+        # apart because C passes an empty list as `fromlist`.
         if code and (fromlist != [] or ("__import__" in code.co_names and name in code.co_consts)):
             _check(name, fromlist)
         return _import(name, globals, locals, fromlist, level)
@@ -97,7 +98,7 @@ def _checked_import_module(name: str, package: str | None = None) -> ModuleType:
 builtins.__import__ = _checked_import
 importlib.import_module = _checked_import_module
 
-# The host's own, if it has one. If not, `site` expects just this error.
+# Run the host's own sitecustomize. If there is none, `site` expects and ignores the ImportError.
 sys.path.remove(os.path.dirname(__file__))
 del sys.modules[__name__]
 _import(__name__)

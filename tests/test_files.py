@@ -109,8 +109,8 @@ open("bottom", "w")
 def test_a_name_that_is_not_utf8(client):
     result = client.run(r"open(b'bad\xff', 'w'); open('good\nname', 'w')")
     files = returned_files(result)
-    assert "good\nname" in files
-    assert len(files) == 2 or result["files_truncated"]
+    assert set(files) == {"good\nname", "bad\N{REPLACEMENT CHARACTER}"}
+    assert "files_truncated" not in result
 
 
 def test_the_number_of_returned_files_is_bounded(client):

@@ -117,7 +117,8 @@ def test_address_space_is_not_limited(client):
 
 def test_the_least_memory_is_no_sandbox_fault(client):
     reply = client.post("/v1/run", {"language": "javascript", "code": "", "limits": {"memory_mb": 1}})
-    assert reply.status == 422 or reply.json()["status"] == "memory_limit", reply.body
+    assert reply.status == 200, reply.body
+    assert reply.json()["status"] == "memory_limit"
 
 
 @pytest.mark.parametrize("limits, most", [({"processes": 1}, 1), ({"processes": 10}, 10), ({}, 64)])

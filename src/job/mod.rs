@@ -4,6 +4,7 @@ mod limits;
 mod network;
 mod path;
 mod problem;
+mod random;
 mod request;
 mod result;
 mod text;
@@ -12,6 +13,7 @@ pub use limits::{LimitChoices, Limits, MIB, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
 pub use problem::{Code, Origin, Problem};
+pub use random::{new_key, random_hex};
 pub use request::{
     DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user,
     decode_base64,
@@ -20,17 +22,6 @@ pub use result::{
     Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,
 };
 pub use text::{name_of, quoted};
-
-/// A random identifier of `bytes` bytes, in hex.
-pub fn random_hex(bytes: usize) -> String {
-    let mut random = vec![0; bytes];
-    getrandom::fill(&mut random).expect("getrandom cannot fail once the kernel has booted");
-    hex::encode(random)
-}
-
-pub fn new_key() -> String {
-    format!("cordon_{}", random_hex(32))
-}
 
 /// The settings of every property test: the same cases on each run.
 #[cfg(test)]

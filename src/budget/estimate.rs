@@ -1,6 +1,7 @@
 //! How many tokens a conversation will take, and what it will cost.
 
 use super::prices::{Prices, Vocabulary, cost};
+use super::tokenizer::Tokenizer;
 use crate::config::units::dollars;
 use crate::job::Problem;
 use schemars::JsonSchema;
@@ -40,13 +41,13 @@ pub struct Estimate {
 }
 
 struct Counter {
-    vocabulary: &'static bpe_openai::Tokenizer,
-    guessed: bool,
+    tokenizer: &'static Tokenizer,
+    is_approximate: bool,
 }
 
 impl Counter {
     fn text(&self, text: &str) -> u64 {
-        self.vocabulary.count(text) as u64
+        self.tokenizer.count(text) as u64
     }
 
     fn content(&mut self, content: &Value) -> u64 {
@@ -55,7 +56,7 @@ impl Counter {
             Value::String(text) => self.text(text),
             Value::Array(parts) => parts.iter().map(|part| self.content(part)).sum(),
             part if part["type"].as_str().is_some_and(|kind| ATTACHMENTS.contains(&kind)) => {
-                self.guessed = true;
+                self.is_approximate = true;
                 EACH_ATTACHMENT
             }
             part => match part.get("text").or(part.get("content")) {
@@ -70,12 +71,9 @@ impl EstimateRequest {
     /// A vocabulary is loaded on its first use. Call this off the async threads.
     pub fn estimate(self, prices: &Prices) -> Result<Estimate, Problem> {
         let found = prices.find(&self.model);
-        let vocabulary = match found.model.vocabulary {
-            Some(Vocabulary::Cl100k) => bpe_openai::cl100k_base(),
-            Some(Vocabulary::O200k) | None => bpe_openai::o200k_base(),
-        };
+        let tokenizer = Tokenizer::get(found.model.vocabulary.unwrap_or(Vocabulary::O200k));
         let mut counter =
-            Counter { vocabulary, guessed: !found.is_known || found.model.vocabulary.is_none() };
+            Counter { tokenizer, is_approximate: !found.is_known || found.model.vocabulary.is_none() };
         let mut input_tokens = EACH_ITERATION * u64::from(self.max_iterations.unwrap_or(0));
         for message in &self.messages {
             let said = ["content", "tool_calls", "function_call", "arguments", "output"]
@@ -92,7 +90,7 @@ impl EstimateRequest {
             output_tokens,
             safe_total_tokens: ((input_tokens + output_tokens) * SAFETY_TENTHS).div_ceil(10),
             cost_usd: dollars(cost([found.model.input, found.model.output], [input_tokens, output_tokens])),
-            approximate: counter.guessed,
+            approximate: counter.is_approximate,
             prices_date: found.date.to_owned(),
         })
     }

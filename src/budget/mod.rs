@@ -3,6 +3,7 @@
 mod estimate;
 mod prices;
 mod reservations;
+mod tokenizer;
 
 pub use estimate::{Estimate, EstimateRequest};
 pub use prices::Prices;

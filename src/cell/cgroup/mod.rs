@@ -4,11 +4,11 @@ mod locate;
 mod tree;
 mod usage;
 
-pub use tree::Tree;
+pub use tree::{Tree, own_folders};
 
 use crate::job::{Limits, MIB};
 use anyhow::{Context, Result};
-use cgroups_rs::fs::{MaxValue, cpu::CpuController, memory::MemController, pid::PidController};
+use cgroups_rs::{MaxValue, cpu::CpuController, memory::MemController, pid::PidController};
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
@@ -20,13 +20,13 @@ const V1_TCP_LIMIT: &str = "memory.kmem.tcp.limit_in_bytes";
 
 /// One group: its folder for each controller that it has. On v2 they are all the same.
 #[derive(Clone, Debug, Default)]
-struct Folders {
-    v2: bool,
-    memory: Option<PathBuf>,
-    cpu: Option<PathBuf>,
+pub struct Folders {
+    pub v2: bool,
+    pub memory: Option<PathBuf>,
+    pub cpu: Option<PathBuf>,
     /// Where CPU time is counted.
-    usage: Option<PathBuf>,
-    pids: Option<PathBuf>,
+    pub usage: Option<PathBuf>,
+    pub pids: Option<PathBuf>,
 }
 
 impl Folders {
@@ -91,7 +91,7 @@ impl Cgroup {
                 .context("cannot limit the CPU share")?;
         }
         if let Some(folder) = self.folders.pids.as_ref().filter(|_| changed(|limits| limits.processes)) {
-            PidController::new(folder.clone(), folder.clone(), self.folders.v2)
+            PidController::new(folder.clone(), self.folders.v2)
                 .set_pid_max(MaxValue::Value(limits.processes as i64))
                 .context("cannot limit processes")?;
         }
@@ -101,7 +101,7 @@ impl Cgroup {
 
     fn limit_memory(&self, bytes: i64, raising: bool) -> Result<()> {
         let Some(folder) = &self.folders.memory else { return Ok(()) };
-        let memory = MemController::new(folder.clone(), folder.clone(), self.folders.v2);
+        let memory = MemController::new(folder.clone(), self.folders.v2);
         // v1 limits memory and swap together, and never below memory alone. v2 limits swap alone.
         let swap = || match self.swap_is_counted {
             true => memory.set_memswap_limit(if self.folders.v2 { 0 } else { bytes }),
@@ -120,7 +120,7 @@ impl Cgroup {
 
     fn limit_cpu(&self, quota_us: i64) -> Result<()> {
         let Some(folder) = &self.folders.cpu else { return Ok(()) };
-        let cpu = CpuController::new(folder.clone(), folder.clone(), self.folders.v2);
+        let cpu = CpuController::new(folder.clone(), self.folders.v2);
         let invalid = |error: &dyn std::error::Error| {
             error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
                 == Some(libc::EINVAL)

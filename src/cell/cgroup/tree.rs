@@ -96,7 +96,7 @@ impl Drop for Tree {
 }
 
 /// The group that this process was started in.
-fn own_folders() -> Folders {
+pub fn own_folders() -> Folders {
     let read = |file| fs::read_to_string(file).unwrap_or_default();
     let mut own = locate::own_folders(&read("/proc/self/cgroup"), &read("/proc/self/mountinfo"));
     if let Some(unified) = own.usage.as_mut().filter(|_| own.v2) {

@@ -1,7 +1,9 @@
-//! `cordon doctor`
+//! `cordon doctor`: tries each isolation layer and language on this host, and gives a remedy for each failure.
+
+mod cgroup_limits;
 
 use super::sandbox::{SandboxArgs, without_daemon};
-use crate::cell::{Finding, Host};
+use crate::cell::{Finding, Host, cgroup};
 use crate::config::{Config, Layer};
 use crate::job::{Job, JobResult, Limits, Status};
 use crate::runner::{Control, Runner};
@@ -142,6 +144,7 @@ fn examine(mut config: Config) -> Result<Vec<Check>> {
                 None => Check::new(trial.layer, try_layer(&runner, &trial).await),
             });
         }
+        checks.push(check_cgroup_limits());
         let settings = runner.settings();
         for runtime in &settings.runtimes.found {
             let (name, program) = (&runtime.name, runtime.program.display());
@@ -159,6 +162,13 @@ fn examine(mut config: Config) -> Result<Vec<Check>> {
         }
         Ok(checks)
     })
+}
+
+/// Only informs: cordon works the same whether or not these limits can be read.
+fn check_cgroup_limits() -> Check {
+    let outcome = cgroup_limits::describe(&cgroup::own_folders())
+        .map_err(|error| (format!("{error:#}"), "let this user read the files of that cgroup".to_owned()));
+    Check { required: false, ..Check::new("cgroup", outcome) }
 }
 
 async fn try_layer(runner: &Runner, trial: &Trial) -> Result<String, (String, String)> {

@@ -1,4 +1,6 @@
-//! Builds every data file into the binary, so that a new policy, language or tool needs no Rust.
+//! Embeds the data folders in the binary, so that adding a policy, language or tool needs no change to Rust code.
+//!
+//! For each folder it writes `$OUT_DIR/FOLDER.rs`, a slice of `(relative path, contents)` for `include!`.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
@@ -14,16 +16,16 @@ fn main() -> io::Result<()> {
     Ok(())
 }
 
-/// `(name, text)` as Rust, for each file beneath `inside`.
-fn rows(top: &Path, inside: &Path) -> io::Result<Vec<String>> {
+/// One slice element, as Rust source, for each file beneath `root/subfolder`.
+fn rows(root: &Path, subfolder: &Path) -> io::Result<Vec<String>> {
     let mut found = Vec::new();
-    for entry in fs::read_dir(top.join(inside))? {
+    for entry in fs::read_dir(root.join(subfolder))? {
         let entry = entry?;
-        let name = inside.join(entry.file_name());
+        let name = subfolder.join(entry.file_name());
         if entry.file_name().to_string_lossy().starts_with(['.', '_']) {
             continue;
         } else if entry.file_type()?.is_dir() {
-            found.extend(rows(top, &name)?);
+            found.extend(rows(root, &name)?);
         } else {
             found.push(format!(
                 "({name:?}, include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/\", {:?})))",

@@ -139,6 +139,12 @@ def test_doctor_tries_each_layer_and_runtime():
     assert all(word in names for word in ("landlock", "seccomp", "memory", "python", "javascript", "bash"))
 
 
+def test_doctor_reports_the_limits_of_its_own_cgroup():
+    checks = {check["name"]: check for check in json.loads(cordon("doctor", "--json").stdout)["checks"]}
+    assert checks["cgroup"]["ok"], checks["cgroup"]
+    assert "the cgroup that cordon was started in" in checks["cgroup"]["detail"]
+
+
 def test_doctor_for_a_person():
     done = cordon("doctor")
     assert done.returncode == 0

@@ -1,6 +1,6 @@
 //! How many tokens a conversation will take, and what it will cost.
 
-use super::prices::{Prices, Vocabulary, cost};
+use super::prices::{Prices, Vocabulary};
 use super::tokenizer::Tokenizer;
 use crate::config::units::dollars;
 use crate::job::Problem;
@@ -8,14 +8,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-const EACH_MESSAGE: u64 = 4;
-const EACH_TOOL: u64 = 15;
-const EACH_ITERATION: u64 = 150;
+const TOKENS_PER_MESSAGE: u64 = 4;
+const TOKENS_PER_TOOL: u64 = 15;
+const TOKENS_PER_ITERATION: u64 = 150;
 /// A picture or a file, whose true count depends on its size and the vendor.
-const EACH_ATTACHMENT: u64 = 1000;
+const TOKENS_PER_ATTACHMENT: u64 = 1000;
+/// The expected output, in tenths of the input.
 const OUTPUT_TENTHS: u64 = 3;
+/// The safety factor on the total, in tenths.
 const SAFETY_TENTHS: u64 = 14;
-const ATTACHMENTS: [&str; 7] =
+/// The fields of a message whose content the model reads.
+const CONTENT_FIELDS: [&str; 5] = ["content", "tool_calls", "function_call", "arguments", "output"];
+const ATTACHMENT_TYPES: [&str; 7] =
     ["image", "image_url", "input_image", "input_audio", "file", "input_file", "document"];
 
 #[derive(Deserialize, JsonSchema)]
@@ -55,9 +59,9 @@ impl Counter {
             Value::Null => 0,
             Value::String(text) => self.text(text),
             Value::Array(parts) => parts.iter().map(|part| self.content(part)).sum(),
-            part if part["type"].as_str().is_some_and(|kind| ATTACHMENTS.contains(&kind)) => {
+            part if part["type"].as_str().is_some_and(|kind| ATTACHMENT_TYPES.contains(&kind)) => {
                 self.is_approximate = true;
-                EACH_ATTACHMENT
+                TOKENS_PER_ATTACHMENT
             }
             part => match part.get("text").or(part.get("content")) {
                 Some(inner) => self.content(inner),
@@ -74,22 +78,23 @@ impl EstimateRequest {
         let tokenizer = Tokenizer::get(found.model.vocabulary.unwrap_or(Vocabulary::O200k));
         let mut counter =
             Counter { tokenizer, is_approximate: !found.is_known || found.model.vocabulary.is_none() };
-        let mut input_tokens = EACH_ITERATION * u64::from(self.max_iterations.unwrap_or(0));
+        let mut input_tokens = TOKENS_PER_ITERATION * u64::from(self.max_iterations.unwrap_or(0));
         for message in &self.messages {
-            let said = ["content", "tool_calls", "function_call", "arguments", "output"]
-                .into_iter()
-                .filter_map(|name| message.get(name));
-            input_tokens += EACH_MESSAGE + said.map(|content| counter.content(content)).sum::<u64>();
+            input_tokens += TOKENS_PER_MESSAGE;
+            for content in CONTENT_FIELDS.iter().filter_map(|name| message.get(*name)) {
+                input_tokens += counter.content(content);
+            }
         }
         for tool in self.tools.iter().flatten() {
-            input_tokens += EACH_TOOL + counter.text(&serde_json::to_string(tool).map_err(Problem::fault)?);
+            input_tokens +=
+                TOKENS_PER_TOOL + counter.text(&serde_json::to_string(tool).map_err(Problem::fault)?);
         }
         let output_tokens = (input_tokens * OUTPUT_TENTHS).div_ceil(10);
         Ok(Estimate {
             input_tokens,
             output_tokens,
             safe_total_tokens: ((input_tokens + output_tokens) * SAFETY_TENTHS).div_ceil(10),
-            cost_usd: dollars(cost([found.model.input, found.model.output], [input_tokens, output_tokens])),
+            cost_usd: dollars(found.model.price().cost(input_tokens, output_tokens)),
             approximate: counter.is_approximate,
             prices_date: found.date.to_owned(),
         })

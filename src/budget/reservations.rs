@@ -1,15 +1,16 @@
-//! Reserves before a model call, and settles once on its real counts.
+//! Reserves tokens and money before a model call, and settles once afterwards with the real counts.
 //!
-//! Each reservation is an owner of its own in the store, with a lease, so one that is never settled is refunded
-//! as a dead daemon's holds are.
+//! The store refunds the holds of any owner whose lease expires, which is how it cleans up after a daemon that
+//! died. Each reservation is its own owner with its own lease, so one that is never settled is refunded too.
 
-use super::prices::{Prices, cost};
+use super::prices::{Price, Prices};
 use crate::config::units::{MicroUsd, dollars};
 use crate::job::{Code, Problem, check_user, quoted, random_hex};
 use crate::layers::{Bill, Caller, TOKENS, USD};
 use crate::store::{Hold, Micros, Node, Record, time_text};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 const MAX_MODEL_BYTES: usize = 256;
 
@@ -44,6 +45,7 @@ pub struct Entry {
 /// What settling needs. The prices are those at the time of reserving.
 #[derive(Serialize, Deserialize)]
 struct Terms {
+    /// For input, then for output. This is the stored format.
     prices: [MicroUsd; 2],
     approximate: bool,
 }
@@ -67,12 +69,15 @@ impl Budget<'_> {
         if request.model.len() > MAX_MODEL_BYTES {
             return Err(Problem::invalid("model", format_args!("is longer than {MAX_MODEL_BYTES} bytes")));
         }
-        let (counts, found) =
-            ([request.input_tokens, request.output_tokens].map(u64::from), prices.find(&request.model));
-        let terms = Terms { prices: [found.model.input, found.model.output], approximate: !found.is_known };
-        let (tokens, price) = (counts[0] + counts[1], cost(terms.prices, counts));
+        let found = prices.find(&request.model);
+        let price = found.model.price();
+        let terms = Terms { prices: [price.input, price.output], approximate: !found.is_known };
+        let tokens = u64::from(request.input_tokens) + u64::from(request.output_tokens);
+        let cost = price.cost(request.input_tokens.into(), request.output_tokens.into());
         for account in self.caller.accounts() {
-            if let Some(limit) = account.quota.tokens_per_request.filter(|limit| tokens > *limit) {
+            if let Some(limit) = account.quota.tokens_per_request
+                && tokens > limit
+            {
                 let why = format!(
                     "together they are {tokens}, and tokens_per_request is {limit} for {}",
                     account.describe()
@@ -81,18 +86,21 @@ impl Budget<'_> {
             }
         }
         self.node.refund_expired().await?;
-        let (store, id, life) = (&self.node.store, random_hex(16), self.caller.config.budget.reservation.0);
-        let (hold, bill) =
-            (Self::hold(&id), Bill::new(&self.caller, vec![(&TOKENS, tokens), (&USD, price)], store.now()));
-        // The lease first, so that no crash leaves a hold that never expires.
-        store.renew(&hold.owner, life).await?;
+        let store = &self.node.store;
+        let id = random_hex(16);
+        let lifetime = self.caller.config.budget.reservation.0;
+        let hold = Self::hold(&id);
+        let bill = Bill::new(&self.caller, vec![(&TOKENS, tokens), (&USD, cost)], store.now());
+        // Take the lease before the hold, so that a crash between the two cannot leave a hold that never expires.
+        store.renew(&hold.owner, lifetime).await?;
         if let Some(index) = store.reserve(&hold, &bill.charges).await? {
-            store.renew(&hold.owner, Default::default()).await?;
+            // Nothing is held, so let the lease expire at once.
+            store.renew(&hold.owner, Duration::ZERO).await?;
             return Err(bill.refusal(index));
         }
-        store.swap(&self.key(&id), None, Some((&Record::join(id.clone(), &terms, &[]), life))).await?;
-        let expires_at = Some(time_text(store.now() + life.as_micros() as Micros));
-        Ok(Entry { id, tokens, cost_usd: dollars(price), approximate: terms.approximate, expires_at })
+        store.swap(&self.key(&id), None, Some((&Record::join(id.clone(), &terms, &[]), lifetime))).await?;
+        let expires_at = Some(time_text(store.now() + lifetime.as_micros() as Micros));
+        Ok(Entry { id, tokens, cost_usd: dollars(cost), approximate: terms.approximate, expires_at })
     }
 
     /// The real counts are charged even where they pass the budget: they have been spent.
@@ -100,17 +108,18 @@ impl Budget<'_> {
         let record = self.node.store.get(&self.key(&id)).await?;
         let unknown =
             || Problem::new(Code::NotFound, format!("no reservation is {}, or it has expired", quoted(&id)));
-        let (Terms { prices, approximate }, _) =
+        let (Terms { prices: [input, output], approximate }, _) =
             record.as_ref().and_then(Record::split).ok_or_else(unknown)?;
-        let counts = [counts.input_tokens, counts.output_tokens].map(u64::from);
-        let (tokens, price) = (counts[0] + counts[1], cost(prices, counts));
-        // For its user, if it has one, and its tenant.
-        if !self.node.store.settle(&Self::hold(&id), &[tokens, price].repeat(2)).await? {
+        let tokens = u64::from(counts.input_tokens) + u64::from(counts.output_tokens);
+        let cost = Price { input, output }.cost(counts.input_tokens.into(), counts.output_tokens.into());
+        // In the order of the hold's charges: tokens and money for the user, if there is one, and for the tenant.
+        let amounts = [tokens, cost, tokens, cost];
+        if !self.node.store.settle(&Self::hold(&id), &amounts).await? {
             return Err(Problem::new(
                 Code::Conflict,
                 "this reservation has been settled, or has just expired",
             ));
         }
-        Ok(Entry { id, tokens, cost_usd: dollars(price), approximate, expires_at: None })
+        Ok(Entry { id, tokens, cost_usd: dollars(cost), approximate, expires_at: None })
     }
 }

@@ -25,26 +25,42 @@ struct Check {
     ok: bool,
     detail: String,
     remedy: Option<String>,
-    /// A language that is not installed, or a layer that was waived, does not fail the whole.
+    /// A language that is not installed, or a layer that was waived, does not make the command fail.
     required: bool,
 }
 
-impl Check {
-    fn new(name: impl ToString, outcome: Result<String, (String, String)>) -> Self {
-        let (ok, detail, remedy) = match outcome {
-            Ok(detail) => (true, detail, None),
-            Err((cause, remedy)) => (false, cause, Some(remedy)),
-        };
-        Self { name: name.to_string(), ok, detail, remedy, required: true }
+/// Why a check failed, and what the operator can do about it.
+struct Failure {
+    cause: String,
+    remedy: String,
+}
+
+impl Failure {
+    fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { cause: cause.into(), remedy: remedy.into() }
     }
 }
 
-/// A Bash job whose result shows that one layer holds.
+impl Check {
+    fn new(name: impl ToString, outcome: Result<String, Failure>) -> Self {
+        let name = name.to_string();
+        match outcome {
+            Ok(detail) => Self { name, ok: true, detail, remedy: None, required: true },
+            Err(Failure { cause, remedy }) => {
+                Self { name, ok: false, detail: cause, remedy: Some(remedy), required: true }
+            }
+        }
+    }
+}
+
+/// A Bash job whose result shows that one isolation layer is enforced.
 struct Trial {
     layer: Layer,
     code: String,
     limits: Limits,
-    holds: fn(&JobResult) -> bool,
+    /// Whether the result is the one that an enforced layer gives.
+    passed: fn(&JobResult) -> bool,
+    /// What a pass proves, for the report.
     shows: &'static str,
 }
 
@@ -52,7 +68,7 @@ fn trials() -> Vec<Trial> {
     let limits = Limits { timeout_ms: 60_000, ..Limits::DEFAULT };
     let succeeds: fn(&JobResult) -> bool = |result| result.status == Status::Ok;
     let trial =
-        |layer, code: &str, shows| Trial { layer, code: code.to_owned(), limits, holds: succeeds, shows };
+        |layer, code: &str, shows| Trial { layer, code: code.to_owned(), limits, passed: succeeds, shows };
     let namespace = |layer, name: &str| {
         let ours = std::fs::read_link(format!("/proc/self/ns/{name}")).unwrap_or_default();
         let code = format!("own=$(readlink /proc/self/ns/{name}) && [ \"$own\" != '{}' ]", ours.display());
@@ -65,24 +81,24 @@ fn trials() -> Vec<Trial> {
         namespace(Layer::Cgroupns, "cgroup"),
         Trial {
             limits: Limits { memory_mb: 16, ..limits },
-            holds: |result| result.status == Status::MemoryLimit,
+            passed: |result| result.status == Status::MemoryLimit,
             ..trial(Layer::Memory, "printf -v big '%50000000s'", "a job over its limit is killed")
         },
         Trial {
             limits: Limits { cpu_ms: Some(20), ..limits },
-            holds: |result| result.status == Status::CpuLimit,
+            passed: |result| result.status == Status::CpuLimit,
             ..trial(Layer::Cpu, "while ((SECONDS < 5)); do :; done", "a job over its CPU time is killed")
         },
         Trial {
             limits: Limits { processes: 1, ..limits },
-            holds: |result| {
+            passed: |result| {
                 result.message.as_ref().is_some_and(|message| message.contains("limits.processes"))
             },
             ..trial(Layer::Pids, "exec timeout 5 true", "a job at its limit cannot fork")
         },
         trial(Layer::Landlock, "! echo name > /proc/self/comm", "a path outside the policy is refused"),
         Trial {
-            holds: |result| result.denied.iter().any(|denied| denied.syscall == "chroot"),
+            passed: |result| result.denied.iter().any(|denied| denied.syscall == "chroot"),
             ..trial(
                 Layer::Seccomp,
                 "PATH=$PATH:/usr/sbin chroot /tmp true",
@@ -93,17 +109,23 @@ fn trials() -> Vec<Trial> {
 }
 
 pub fn main(args: Args) -> Result<u8> {
-    const CELL: &str = "namespaces";
-    let checks = examine(args.sandbox.load()?).map(|mut checks| {
-        checks.insert(0, Check::new(CELL, Ok("cells get their own user, mount and pid namespaces".into())));
-        checks
-    });
-    let checks = checks.unwrap_or_else(|error| {
-        let text = format!("{error:#}");
-        let (cause, remedy) =
-            text.split_once("\nRemedy: ").unwrap_or((&text, "mend that cause, and try again"));
-        vec![Check::new(CELL, Err((cause.to_owned(), remedy.to_owned())))]
-    });
+    // No other check can run unless a cell can be built, so that failure is reported alone.
+    const FIRST_CHECK: &str = "namespaces";
+    let checks = match run_checks(args.sandbox.load()?) {
+        Ok(mut checks) => {
+            let detail = "cells get their own user, mount and pid namespaces".to_owned();
+            checks.insert(0, Check::new(FIRST_CHECK, Ok(detail)));
+            checks
+        }
+        Err(error) => {
+            let text = format!("{error:#}");
+            let failure = match text.split_once("\nRemedy: ") {
+                Some((cause, remedy)) => Failure::new(cause, remedy),
+                None => Failure::new(text, "mend that cause, and try again"),
+            };
+            vec![Check::new(FIRST_CHECK, Err(failure))]
+        }
+    };
     let ok = checks.iter().all(|check| check.ok || !check.required);
     if args.json {
         super::print_json(&serde_json::json!({ "ok": ok, "checks": checks }))?;
@@ -123,8 +145,9 @@ pub fn main(args: Args) -> Result<u8> {
     Ok(u8::from(!ok))
 }
 
-fn examine(mut config: Config) -> Result<Vec<Check>> {
+fn run_checks(mut config: Config) -> Result<Vec<Check>> {
     let missing = Host::probe()?.missing;
+    // Waive every missing layer for now, so that the others can still be tried.
     let waived = std::mem::replace(
         &mut config.sandbox.allow_missing,
         missing.iter().map(|found| found.layer).collect(),
@@ -138,7 +161,7 @@ fn examine(mut config: Config) -> Result<Vec<Check>> {
                     required: !waived.iter().any(|waiver| waiver.waives(*layer)),
                     ..Check::new(
                         layer,
-                        Err((cause.clone(), format!("{remedy}; or pass --allow-missing {layer}"))),
+                        Err(Failure::new(cause, format!("{remedy}; or pass --allow-missing {layer}"))),
                     )
                 },
                 None => Check::new(trial.layer, try_layer(&runner, &trial).await),
@@ -150,14 +173,16 @@ fn examine(mut config: Config) -> Result<Vec<Check>> {
             let (name, program) = (&runtime.name, runtime.program.display());
             let remedy =
                 format!("under [runtime.{name}], name another `program`, or add the `paths` that it needs");
-            let tried =
-                runner.try_out(runtime).await.map_err(|problem| (format!("{program}: {problem}"), remedy));
+            let tried = runner
+                .try_out(runtime)
+                .await
+                .map_err(|problem| Failure::new(format!("{program}: {problem}"), remedy));
             checks.push(Check::new(name, tried.map(|version| format!("{version} at {program}"))));
         }
         for (name, definition) in &settings.runtimes.absent {
             checks.push(Check {
                 required: false,
-                ..Check::new(name, Err(("not installed".into(), definition.remedy(name))))
+                ..Check::new(name, Err(Failure::new("not installed", definition.remedy(name))))
             });
         }
         Ok(checks)
@@ -167,20 +192,22 @@ fn examine(mut config: Config) -> Result<Vec<Check>> {
 /// Only informs: cordon works the same whether or not these limits can be read.
 fn check_cgroup_limits() -> Check {
     let outcome = cgroup_limits::describe(&cgroup::own_folders())
-        .map_err(|error| (format!("{error:#}"), "let this user read the files of that cgroup".to_owned()));
+        .map_err(|error| Failure::new(format!("{error:#}"), "let this user read the files of that cgroup"));
     Check { required: false, ..Check::new("cgroup", outcome) }
 }
 
-async fn try_layer(runner: &Runner, trial: &Trial) -> Result<String, (String, String)> {
-    let remedy = || {
-        "check that Bash and coreutils are installed; if so, report this with the kernel's version".to_owned()
-    };
+async fn try_layer(runner: &Runner, trial: &Trial) -> Result<String, Failure> {
+    const REMEDY: &str =
+        "check that Bash and coreutils are installed; if so, report this with the kernel's version";
     let job = Job::new("bash", &trial.code, trial.limits);
-    let result = runner.run(&job, &Control::default()).await.map_err(|problem| (problem.detail, remedy()))?;
-    if !(trial.holds)(&result) {
-        return Err((
+    let result = runner
+        .run(&job, &Control::default())
+        .await
+        .map_err(|problem| Failure::new(problem.detail, REMEDY))?;
+    if !(trial.passed)(&result) {
+        return Err(Failure::new(
             format!("could not show that {}: {:?} {}", trial.shows, result.status, result.stderr.trim()),
-            remedy(),
+            REMEDY,
         ));
     }
     let version = match trial.layer {

@@ -3,7 +3,6 @@
 use super::chain::*;
 use super::*;
 use crate::config::tuning::Audit;
-use crate::job::Code;
 use std::path::Path;
 
 fn write(folder: &Path, settings: Audit, lines: u64) {

@@ -108,7 +108,7 @@ mod tests {
             let written = port.map_or(host.clone(), |port| format!("{host}:{port}"));
             let (target, mut request) = read(&format!("GET http://{user}{written}{path}{query}")).unwrap();
             prop_assert_eq!((&target.host, target.port), (&host, port.unwrap_or(80)));
-            target.address(&mut request);
+            target.rewrite_for_origin(&mut request);
             prop_assert_eq!(&request.headers()[HOST], &written);
             prop_assert_eq!(request.uri().to_string(), format!("{}{query}", if path.is_empty() { "/" } else { &path }));
             prop_assert_eq!(read(&format!("CONNECT {written}")).map(|(target, _)| target), port.map(|_| target));
@@ -119,7 +119,7 @@ mod tests {
             line in r"(GET http://|CONNECT )(a\.com|\[::1\]|:80|:|@|[\[\]/?#%\\+0]|\PC){1,6}",
         ) {
             if let Some((target, mut request)) = read(&line) {
-                target.address(&mut request);
+                target.rewrite_for_origin(&mut request);
                 prop_assert!(request.uri().authority().is_none());
                 let sent = request.headers()[HOST].to_str().unwrap();
                 let (again, _) = read(&format!("GET http://{sent}/")).unwrap();

@@ -1,9 +1,14 @@
 //! One suite for both stores, on a clock that the tests move.
 
+use super::interface::FORMAT;
 use super::*;
+use crate::config::store::{Credentials, Store as Settings};
+use crate::config::{Attached, Config};
 use proptest::prelude::*;
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
 
 pub const SECOND: Micros = 1_000_000;
 

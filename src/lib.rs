@@ -7,6 +7,8 @@ mod cli;
 
 mod gateway;
 
+mod loader;
+
 mod api;
 
 mod http;
@@ -33,9 +35,17 @@ mod runner;
 
 mod proof;
 
-mod supervisor;
+mod reload_report;
 
-mod cell;
+mod settings;
+
+mod confinement;
+
+mod host;
+
+mod init;
+
+mod archive;
 
 mod config;
 
@@ -48,9 +58,6 @@ mod document;
 mod job;
 
 mod log;
-
-#[allow(unsafe_code)]
-mod sys;
 
 /// Runs the `cordon` command line on this process's arguments. Call it before starting any thread.
 pub fn main() -> std::process::ExitCode {

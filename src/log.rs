@@ -1,8 +1,8 @@
 //! Log lines on stderr, as a message and `name=value` fields.
 
 use std::io::{self, Write};
-use std::sync::OnceLock;
 use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -10,6 +10,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
+use wire::log::LogSettings;
 
 const LEVEL_VARIABLE: &str = "CORDON_LOG";
 const MAX_WAITING_LINES: usize = 10_000;
@@ -22,22 +23,55 @@ enum Message {
 }
 
 static BACKGROUND: OnceLock<SyncSender<Message>> = OnceLock::new();
+/// In the loader: the warnings so far, which the gateway will log.
+static KEPT: Mutex<Option<Vec<String>>> = Mutex::new(None);
+
+/// The same in every process of the daemon.
+pub fn settings() -> LogSettings {
+    let chosen = level_setting().trim().parse().unwrap_or(Level::INFO);
+    LogSettings { level: shared_level(chosen), for_journal: std::env::var_os("JOURNAL_STREAM").is_some() }
+}
+
+fn level_setting() -> String {
+    std::env::var_os(LEVEL_VARIABLE).unwrap_or_default().to_string_lossy().into_owned()
+}
+
+fn shared_level(level: Level) -> wire::log::Level {
+    match level {
+        Level::ERROR => wire::log::Level::Error,
+        Level::WARN => wire::log::Level::Warn,
+        Level::INFO => wire::log::Level::Info,
+        Level::DEBUG => wire::log::Level::Debug,
+        Level::TRACE => wire::log::Level::Trace,
+    }
+}
 
 pub fn start() {
-    let setting = std::env::var_os(LEVEL_VARIABLE).unwrap_or_default();
-    let setting = setting.to_string_lossy();
-    let chosen = setting.trim().parse::<Level>().ok();
-    let level = chosen.unwrap_or(Level::INFO);
-    let format = Format { journal: std::env::var_os("JOURNAL_STREAM").is_some() };
+    let level = level_setting().trim().parse().unwrap_or(Level::INFO);
+    let format = Format(settings());
     // rmcp would add several lines for each request, which quote the client.
     let targets = Targets::new().with_default(level).with_target("rmcp", Level::ERROR);
     let lines = tracing_subscriber::fmt().with_max_level(level).with_writer(|| Sink).event_format(format);
     lines.finish().with(targets).init();
-    if chosen.is_none() && !setting.trim().is_empty() {
+}
+
+pub fn check_level() {
+    let setting = level_setting();
+    if !setting.trim().is_empty() && setting.trim().parse::<Level>().is_err() {
         tracing::warn!(
             "{LEVEL_VARIABLE}={setting:?} is no log level, so it is ignored; use error, warn, info or debug"
         );
     }
+}
+
+/// From now on nothing is written, so that a full stderr cannot hold up a reload. See [`take_kept`].
+pub fn keep_for_gateway() {
+    *KEPT.lock().expect("no holder panics") = Some(Vec::new());
+}
+
+/// The warnings since [`keep_for_gateway`].
+pub fn take_kept() -> Vec<String> {
+    KEPT.lock().expect("no holder panics").as_mut().map(std::mem::take).unwrap_or_default()
 }
 
 /// From now on a thread writes the lines, and they are dropped if stderr's reader has stopped, so that it
@@ -82,10 +116,7 @@ impl Write for Sink {
     }
 }
 
-struct Format {
-    /// journald adds the time, and takes the priority from a prefix.
-    journal: bool,
-}
+struct Format(LogSettings);
 
 impl<S, N> FormatEvent<S, N> for Format
 where
@@ -99,19 +130,14 @@ where
         event: &Event<'_>,
     ) -> std::fmt::Result {
         let level = *event.metadata().level();
-        let priority = match level {
-            Level::ERROR => 3,
-            Level::WARN => 4,
-            Level::INFO => 6,
-            _ => 7,
-        };
         let mut text = String::new();
         context.format_fields(Writer::new(&mut text), event)?;
-        // One event is one line, whatever a message quotes.
-        let text = text.replace(['\n', '\r'], " ");
-        match self.journal {
-            true => writeln!(line, "<{priority}>{text}"),
-            false => writeln!(line, "{:.3} {level:5} {text}", jiff::Timestamp::now()),
+        if let Some(kept) = &mut *KEPT.lock().expect("no holder panics") {
+            if level <= Level::WARN {
+                kept.push(text);
+            }
+            return Ok(());
         }
+        line.write_str(&self.0.line(shared_level(level), &text))
     }
 }

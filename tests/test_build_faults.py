@@ -16,7 +16,7 @@ from support.tracer import Call, Tracer
 from support.traffic import pools
 
 ONE_TRY = "[retry]\nattempts = 1\n[breaker]\nfaults = 10000\n"
-COLD_ROLES = ["supervisor", "builder", "init", "launcher"]
+COLD_ROLES = ["supervisor", "factory", "init", "launcher"]
 JOB = {"language": "bash", "code": "echo ran"}
 # Of a longer series, such as a ruleset's paths, the first and last few are failed.
 LONG_SERIES, ENDS = 12, 3
@@ -47,7 +47,7 @@ def holdings(daemon):
 def idle_holdings(daemon):
     def settled():
         now = holdings(daemon)
-        return not now["cgroups"] and len(now["children"]) == 1 and now
+        return not now["cgroups"] and len(now["children"]) == len(["gateway", "factory"]) and now
 
     daemon.client.run(**JOB)
     return wait_for("the daemon to be idle", settled)
@@ -56,7 +56,8 @@ def idle_holdings(daemon):
 def test_a_cold_cell_that_fails_at_any_step_runs_nothing_and_leaves_nothing():
     with Daemon(BINARY, config=POOLS_OFF + ONE_TRY) as daemon:
         idle = idle_holdings(daemon)
-        with Tracer(daemon.pid, COLD_ROLES, label) as tracer:
+        (factory,) = host.factories_of(daemon.pid)
+        with Tracer(daemon.pid, COLD_ROLES, label, child=factory) as tracer:
             assert output(daemon.client.run(**JOB)) == "ran\n"
             assert tracer.executed
             series = Counter(call[:2] for call in tracer.calls)
@@ -129,26 +130,33 @@ def test_a_fork_that_fails_at_any_step_gets_no_job(name):
         assert [result["isolation"]["start"] for result in results[older:]] == ["cold", "cold"]
 
 
-@pytest.mark.parametrize("name", ["socketpair", "epoll_ctl", "clone3", "pidfd_open"])
-def test_a_template_that_fails_to_start_leaves_nothing(name):
+@pytest.mark.parametrize(
+    ("role", "name"),
+    [
+        ("supervisor", "socketpair"),
+        ("supervisor", "epoll_ctl"),
+        ("factory", "clone3"),
+        ("template", "pidfd_open"),
+    ],
+)
+def test_a_template_that_fails_to_start_leaves_nothing(role, name):
     with Daemon(BINARY) as daemon:
         old = template_of(daemon)
 
         def templates():
             return [group for group in groups(daemon) if group.name.startswith("template-")]
 
-        def once_it_is_in_its_cgroup(_):
-            if name == "pidfd_open":
-                wait_for(
-                    "the template", lambda: any((own / "cgroup.procs").read_text() for own in templates())
-                )
-            return True
-
         def after_the_loss(role, call, arguments):
-            return call if "template died" in daemon.log() else None
+            # Only `EPOLL_CTL_ADD`, since the loss itself makes the supervisor take descriptors out.
+            is_other_work = call == "epoll_ctl" and arguments[1] != 1
+            return None if is_other_work else call
 
-        with Tracer(daemon.pid, ["supervisor"], after_the_loss, once_it_is_in_its_cgroup) as tracer:
-            tracer.arm(Call("supervisor", name, 1), lasting=False)
+        (factory,) = host.factories_of(daemon.pid)
+        full_pool(daemon)
+        with Tracer(
+            daemon.pid, ["supervisor", "factory", "template"], after_the_loss, child=factory
+        ) as tracer:
+            tracer.arm(Call(role, name, 1), lasting=False)
             os.kill(old, signal.SIGKILL)
             wait_for("the fault", lambda: "template cannot be used" in daemon.log())
             assert tracer.injected

@@ -6,8 +6,8 @@
 
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../src/document.rs"]
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/document/mod.rs"]
 mod document;
 #[path = "../../src/policy/interpreter.rs"]
 mod interpreter;
@@ -20,7 +20,7 @@ mod policy;
 
 use interpreter::interpret;
 use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
-use policy::filter::{Refusal, compile};
+use policy::filter::{FilterMode, compile};
 use policy::syscalls::{Arch, TABLE_END, X32_BIT};
 use policy::{Action, Policy, PolicySet, cubes, write};
 
@@ -47,8 +47,8 @@ fn load(file: &[u8]) -> anyhow::Result<Policy> {
 
 fn check_filters(policy: &Policy, arch: Arch) {
     // A policy may need more instructions than the kernel takes.
-    let Ok(direct) = compile(policy, arch, Refusal::Direct) else { return };
-    let Ok(notifying) = compile(policy, arch, Refusal::Notify) else { return };
+    let Ok(direct) = compile(policy, arch, FilterMode::Direct) else { return };
+    let Ok(notifying) = compile(policy, arch, FilterMode::Notify) else { return };
     let audit = arch.audit_value();
 
     for number in 0..=TABLE_END {

@@ -36,9 +36,9 @@ def serve() -> None:
     cordon_cell.trim_heap()
     channel.send(b'{"Ready":"%s"}' % " ".join(filter(str.isidentifier, modules)).encode())
 
-    kit = _fork_until_child(channel)
+    request = _fork_until_child(channel)
     channel.close()
-    command = cordon_cell.confine(kit)
+    command = cordon_cell.confine(request)
     _renew(generators)
     cordon_exit.begin_job()
     _take_job(command, variables)
@@ -65,14 +65,17 @@ def _preload(names: list[str]) -> list[object]:
     return [o for o in gc.get_objects() if type(o) is random.Random and o is not random._inst]
 
 
-def _fork_until_child(channel: _socket.socket) -> cordon_cell.Kit:
+def _fork_until_child(channel: _socket.socket) -> cordon_cell.ForkRequest:
     while True:
-        numbers, rights, _, _ = channel.recvmsg(256, _socket.CMSG_SPACE(4 * MAX_DESCRIPTORS))
-        if not numbers:
+        text, control, flags, _ = channel.recvmsg(1024, _socket.CMSG_SPACE(4 * MAX_DESCRIPTORS))
+        if not text:
             os._exit(0)
-        kit = cordon_cell.Kit(numbers, rights[0][2])
-        if cordon_cell.fork_into(kit):
-            return kit
+        if flags & (_socket.MSG_TRUNC | _socket.MSG_CTRUNC):
+            # A part of the request is lost, and with it perhaps a layer. No fork may be made from the rest.
+            os._exit(125)
+        request = cordon_cell.ForkRequest(text, memoryview(control[0][2]).cast("i").tolist())
+        if cordon_cell.fork_into(request):
+            return request
 
 
 def _renew(generators: list[object]) -> None:

@@ -1,10 +1,8 @@
 //! `cordon config`
 
-use crate::config::Config;
-use crate::policy::PolicySet;
-use crate::runtime::Runtimes;
-use crate::supervisor::Catalog;
-use crate::supervisor::daemon::{KEY_VARIABLE, check_user, short_key_warning};
+use crate::config::{Config, KEY_VARIABLE, short_key_warning};
+use crate::loader::{check_user, compile};
+use crate::settings::Settings;
 use anyhow::Result;
 use std::path::{Path, PathBuf};
 
@@ -22,19 +20,20 @@ pub fn load(path: Option<&Path>) -> Result<Config> {
 }
 
 /// Refuses what the gateway would, and gives the tools that it would have.
-pub fn check_attached(config: &Config) -> Result<crate::tools::Catalog> {
-    let policies = PolicySet::load(config.sandbox.policy_dir.as_deref())?;
-    let attached = config.read_attached()?;
-    crate::guard::Guard::load(&attached.guard_rules)?;
-    crate::budget::Prices::load(attached.prices.as_ref())?;
-    let tools = crate::tools::Catalog::load(config, &attached)?;
-    tools
-        .check_scripts(&policies.names().collect::<Vec<_>>(), &Runtimes::load(&config.runtime_sources())?)?;
+fn check_attached(config: &Config, settings: &Settings) -> Result<crate::tools::ToolCatalog> {
+    if let Some(pem) = config.read_tls()? {
+        pem.server_config()?;
+    }
+    let loaded_files = config.read_named_files()?;
+    crate::guard::Guard::load(&loaded_files.guard_rules)?;
+    crate::budget::Prices::load(loaded_files.prices.as_ref())?;
+    let tools = crate::tools::ToolCatalog::load(config, &loaded_files)?;
+    tools.check_scripts(&settings.policies, &settings.runtimes)?;
     Ok(tools)
 }
 
 /// What a daemon would start with, though the operator cannot have meant it.
-fn warnings(config: &Config, tools: &crate::tools::Catalog) -> Vec<String> {
+fn warnings(config: &Config, tools: &crate::tools::ToolCatalog) -> Vec<String> {
     let mut warnings = Vec::new();
     for located in config.warnings().into_iter().chain(config.unused_rate_categories(tools.categories())) {
         warnings.push(located.to_string());
@@ -51,9 +50,8 @@ fn warnings(config: &Config, tools: &crate::tools::Catalog) -> Vec<String> {
 }
 
 pub fn main(Command::Check { file }: Command) -> Result<u8> {
-    let Catalog { config, .. } = Catalog::load(load(Some(&file))?)?;
-    config.read_tls()?;
-    let tools = check_attached(&config)?;
+    let config = load(Some(&file))?;
+    let tools = check_attached(&config, &compile(&config)?.settings)?;
     let user_warning = check_user(&config.server)?;
     for warning in warnings(&config, &tools).into_iter().chain(user_warning) {
         eprintln!("warning: {warning}");

@@ -1,6 +1,5 @@
 //! Gets a cgroup of its own from systemd, where this process was started in a shared one.
 
-use crate::cell::cgroup::Tree;
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -15,16 +14,15 @@ fn passed_arguments() -> Vec<OsString> {
 
 /// This command's arguments, from before it moved if it did.
 pub fn arguments() -> Vec<OsString> {
-    Some(passed_arguments())
-        .filter(|passed| !passed.is_empty() && env::args_os().len() == 1)
-        .unwrap_or_else(|| env::args_os().collect())
+    let passed = passed_arguments();
+    if !passed.is_empty() && env::args_os().len() == 1 { passed } else { env::args_os().collect() }
 }
 
 /// Starts this command anew in a delegated scope, if it needs one and can have one. Otherwise it returns,
 /// and building the sandbox says what is missing.
 pub fn ensure_cgroup() {
     let is_service = ["NOTIFY_SOCKET", "LISTEN_FDS"].iter().any(|name| env::var_os(name).is_some());
-    if Tree::make_room()
+    if crate::host::make_room_for_cgroups()
         || is_service
         || !passed_arguments().is_empty()
         || !sd_notify::booted().unwrap_or(false)
@@ -53,7 +51,9 @@ pub fn ensure_cgroup() {
     };
     // Tried first, since a failure after the exec could no longer be explained.
     let tried = scope().arg("true").stdin(Stdio::null()).stderr(Stdio::null()).status();
-    if let Some(program) = env::current_exe().ok().filter(|_| tried.is_ok_and(|status| status.success())) {
+    if tried.is_ok_and(|status| status.success())
+        && let Ok(program) = env::current_exe()
+    {
         let arguments =
             env::args_os().enumerate().map(|(index, argument)| (format!("{ARGUMENT}{index}"), argument));
         tracing::warn!("cannot move to a cgroup of its own: {}", scope().arg(program).envs(arguments).exec());

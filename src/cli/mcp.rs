@@ -1,8 +1,8 @@
 //! `cordon mcp`: the daemon's own supervisor and gateway, for one client on stdio.
 
+use super::daemon::{DaemonFlags, Serves, serve};
 use super::sandbox::SandboxArgs;
-use crate::config::Tenant;
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -19,20 +19,6 @@ pub struct Args {
 
 pub fn main(args: Args) -> Result<u8> {
     let scratch = tempfile::Builder::new().prefix("cordon-mcp-").tempdir()?;
-    let load = || {
-        let mut config = args.sandbox.load()?;
-        let tenant = match (&args.tenant, &config.tenants[..]) {
-            (Some(name), _) => name.clone(),
-            (None, []) => Tenant::sole().name().to_owned(),
-            (None, [only]) => only.name().to_owned(),
-            (None, _) => bail!("the configuration has several tenants; choose one with --tenant"),
-        };
-        ensure!(config.has_tenant(&tenant), "--tenant: the configuration has none named {tenant:?}");
-        // The packages are found from the usual state folder, so this comes first.
-        config.sandbox.packages_dir = config.packages_dir().ok();
-        config.server.state_dir = Some(args.state_dir.clone().unwrap_or(scratch.path().join("state")));
-        config.stdio = Some(tenant);
-        Ok(config)
-    };
-    crate::supervisor::daemon::serve(&load).map(|()| 0)
+    let state_dir = Some(args.state_dir.unwrap_or(scratch.path().join("state")));
+    serve(&DaemonFlags { sandbox: args.sandbox, state_dir, serves: Serves::Stdio { tenant: args.tenant } })
 }

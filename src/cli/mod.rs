@@ -2,6 +2,7 @@
 
 mod audit;
 mod config;
+mod daemon;
 mod delegation;
 mod doctor;
 mod key;
@@ -10,6 +11,7 @@ mod mcp;
 mod output;
 mod packages;
 mod policy;
+mod reload;
 mod run;
 mod sandbox;
 mod serve;
@@ -32,6 +34,8 @@ enum Command {
     Run(run::Args),
     /// Take jobs over HTTP and a Unix socket
     Serve(serve::Args),
+    /// Have the running daemon load its files again, and wait for the outcome
+    Reload(reload::Args),
     /// Offer the tools to an MCP client on stdin and stdout, with no daemon
     Mcp(mcp::Args),
     /// Try each layer and language on this host, and say how to mend what fails
@@ -57,11 +61,25 @@ enum Command {
     /// The daemon's unprivileged half, which `serve` starts
     #[command(hide = true)]
     Gateway,
+    /// Reads the operator's files for a supervisor
+    #[command(hide = true)]
+    Loader {
+        flags: String,
+        #[arg(long)]
+        reload: bool,
+    },
 }
 
 pub fn main() -> ExitCode {
+    // Before anything else is set up, since every cell starts as a copy of the factory's memory.
+    if std::env::args_os().skip(1).eq([privileged::factory::ARGUMENT]) {
+        return exit_code(privileged::factory::main(crate::init::serve).map(|()| 0), 1);
+    }
     let command = Cli::parse_from(delegation::arguments()).command;
     crate::log::start();
+    if !matches!(command, Command::Gateway | Command::Loader { .. }) {
+        crate::log::check_level();
+    }
     if matches!(command, Command::Run(_) | Command::Serve(_) | Command::Mcp(_) | Command::Doctor(_))
         || matches!(&command, Command::Policy(args) if args.builds_cells())
     {
@@ -75,6 +93,7 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Run(args) => run::main(args),
         Command::Serve(args) => serve::main(args),
+        Command::Reload(args) => reload::main(args),
         Command::Mcp(args) => mcp::main(args),
         Command::Doctor(args) => doctor::main(args),
         Command::Policy(args) => policy::main(args),
@@ -85,8 +104,13 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Manpages { folder } => manual::manpages(Cli::command(), &folder),
         Command::Gateway => crate::gateway::main().map(|()| 0),
+        Command::Loader { flags, reload } => daemon::load(&flags, reload),
     };
     crate::log::flush();
+    exit_code(outcome, on_error)
+}
+
+fn exit_code(outcome: anyhow::Result<u8>, on_error: u8) -> ExitCode {
     ExitCode::from(outcome.unwrap_or_else(|error| {
         eprintln!("cordon: {error:#}");
         on_error

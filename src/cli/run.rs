@@ -3,9 +3,9 @@
 use super::output::print_json;
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::units;
-use crate::document::unmark;
+use crate::document::to_utf8;
 use crate::job::{JobResult, LimitChoices, Limits, MIB, RunRequest, Status, random_hex};
-use crate::policy::{PolicySet, filter::Refusal};
+use crate::policy::{PolicySet, filter::FilterMode};
 use crate::runner::{Control, Stream, Watcher, signal_number};
 use anyhow::{Context, Result, bail, ensure};
 use std::borrow::Cow;
@@ -85,7 +85,7 @@ pub fn main(mut args: Args) -> Result<u8> {
         if set.means_file(choice) {
             let policy = set.open(choice)?;
             choice.clone_from(&policy.name);
-            config.own_policy = Some((policy, Refusal::Notify));
+            config.own_policy = Some((policy, FilterMode::Notify));
         }
     }
     let extension = args.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
@@ -151,7 +151,7 @@ pub fn read_program(file: &std::path::Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(MAX_CODE_BYTES + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {name}"))?;
     ensure!(bytes.len() as u64 <= MAX_CODE_BYTES, "{name} is larger than {MAX_CODE_BYTES} bytes");
-    Ok(match unmark(&bytes).context(name)? {
+    Ok(match to_utf8(&bytes).context(name)? {
         Cow::Borrowed(code) => code.to_vec(),
         Cow::Owned(converted) => declare_utf8(&converted)?,
     })

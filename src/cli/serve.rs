@@ -1,5 +1,6 @@
 //! `cordon serve`
 
+use super::daemon::{DaemonFlags, Serves, serve};
 use super::sandbox::SandboxArgs;
 use anyhow::Result;
 use std::path::PathBuf;
@@ -20,18 +21,6 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> Result<u8> {
-    let has_started = std::cell::Cell::new(false);
-    let load = || {
-        let mut config = args.sandbox.load()?;
-        // The supervisor takes a reload first, and must keep nothing that a new gateway could not start from.
-        if has_started.replace(true) {
-            super::config::check_attached(&config)?;
-        }
-        let server = &mut config.server;
-        server.listen = args.listen.clone().or(server.listen.take());
-        server.socket = args.socket.clone().or(server.socket.take());
-        server.state_dir = args.state_dir.clone().or(server.state_dir.take());
-        Ok(config)
-    };
-    crate::supervisor::daemon::serve(&load).map(|()| 0)
+    let serves = Serves::Listeners { listen: args.listen, socket: args.socket };
+    serve(&DaemonFlags { sandbox: args.sandbox, state_dir: args.state_dir, serves })
 }

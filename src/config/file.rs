@@ -1,6 +1,6 @@
 //! The top-level tables of the configuration file.
 
-use super::layer::Layer;
+use super::layer::Waiver;
 use super::rate::{self, RateRule};
 use super::tenant::Tenant;
 use super::tls::{self, Pem};
@@ -8,8 +8,8 @@ use super::upstream::Upstream;
 use super::{guard, roles, store, tuning, units};
 use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
-use crate::policy::{Policy, filter::Refusal};
-use crate::runtime::{RuntimeChoice, Sources};
+use crate::policy::{Policy, filter::FilterMode};
+use crate::runtime::RuntimeChoice;
 use anyhow::{Result, bail};
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -62,7 +62,7 @@ pub struct Config {
     pub stdio: Option<String>,
     /// A policy from the command line, beside the others.
     #[serde(skip)]
-    pub own_policy: Option<(Policy, Refusal)>,
+    pub own_policy: Option<(Policy, FilterMode)>,
     /// The absolute path of the configuration file.
     #[serde(skip)]
     pub(super) file: Option<PathBuf>,
@@ -127,7 +127,7 @@ impl Default for Server {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sandbox {
-    pub allow_missing: Vec<Layer>,
+    pub allow_missing: Vec<Waiver>,
     pub policy_dir: Option<PathBuf>,
     pub runtime_dir: Option<PathBuf>,
     pub packages_dir: Option<PathBuf>,
@@ -135,15 +135,6 @@ pub struct Sandbox {
 }
 
 impl Config {
-    pub fn runtime_sources(&self) -> Sources<'_> {
-        Sources {
-            folder: self.sandbox.runtime_dir.as_deref(),
-            choices: &self.runtime,
-            packages: self.package_set(),
-            only: self.only_language.as_deref(),
-        }
-    }
-
     pub fn read_tls(&self) -> Result<Option<Pem>> {
         match &self.tls {
             Some(tls) if self.stdio.is_none() => Ok(Some(tls.read()?)),
@@ -171,7 +162,7 @@ impl Config {
 
     pub fn has_tenant(&self, name: &str) -> bool {
         self.tenants.iter().any(|tenant| tenant.name() == name)
-            || (self.tenants.is_empty() && name == Tenant::sole().name())
+            || (self.tenants.is_empty() && name == Tenant::default_admin().name())
     }
 }
 

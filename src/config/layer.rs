@@ -1,12 +1,13 @@
 //! The layers that an operator may do without where the host lacks them.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::fmt;
+use wire::Layer;
 
 /// The user, mount and pid namespaces are the cell itself, and cannot be waived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(try_from = "String")]
-pub enum Layer {
+pub enum Waiver {
     Landlock,
     Seccomp,
     /// The memory, cpu and pids controllers together
@@ -21,19 +22,31 @@ pub enum Layer {
     Cgroupns,
 }
 
-impl Layer {
-    pub fn waives(self, other: Self) -> bool {
-        self == other || (self == Self::Cgroup && matches!(other, Self::Memory | Self::Cpu | Self::Pids))
+impl Waiver {
+    /// The layers that it lets cordon do without.
+    pub fn layers(self) -> Vec<Layer> {
+        match self {
+            Self::Cgroup => vec![Layer::Memory, Layer::Cpu, Layer::Pids],
+            Self::Landlock => vec![Layer::Landlock],
+            Self::Seccomp => vec![Layer::Seccomp],
+            Self::Memory => vec![Layer::Memory],
+            Self::Cpu => vec![Layer::Cpu],
+            Self::Pids => vec![Layer::Pids],
+            Self::Net => vec![Layer::Net],
+            Self::Ipc => vec![Layer::Ipc],
+            Self::Uts => vec![Layer::Uts],
+            Self::Cgroupns => vec![Layer::Cgroupns],
+        }
     }
 }
 
-impl fmt::Display for Layer {
+impl fmt::Display for Waiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
 }
 
-impl TryFrom<String> for Layer {
+impl TryFrom<String> for Waiver {
     type Error = String;
 
     fn try_from(name: String) -> Result<Self, String> {

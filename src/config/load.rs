@@ -10,7 +10,12 @@ impl Config {
     /// home folder.
     pub fn load(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path else { return Ok(Self::default()) };
-        let mut config = Self::parse(Document::read(path)?)?;
+        Self::load_from(path, Document::read(path)?)
+    }
+
+    /// As [`Self::load`], with `document` for what the file at `path` holds.
+    pub fn load_from(path: &Path, document: Document) -> Result<Self> {
+        let mut config = Self::parse(document)?;
         let absolute = std::path::absolute(path)?;
         let folder = absolute.parent().unwrap_or(&absolute);
         let server = &mut config.server;
@@ -47,6 +52,21 @@ impl Config {
         }
         config.file = Some(absolute);
         Ok(config)
+    }
+
+    /// The state folder of a file that does not load. `None` if the mistake may be in that very setting.
+    pub fn state_dir_despite_errors(path: &Path) -> Option<PathBuf> {
+        let text = Document::read(path).ok()?.text;
+        let (table, _errors) = toml::de::DeTable::parse_recoverable(&text);
+        let server = table.get_ref().get("server");
+        if let Some(setting) = server.and_then(|server| server.get_ref().get("state_dir")) {
+            let folder = expand_home(Path::new(setting.get_ref().as_str()?)).ok()?;
+            return Some(std::path::absolute(path).ok()?.parent()?.join(folder));
+        }
+        if text.lines().any(|line| line.contains("state_dir") && !line.trim_start().starts_with('#')) {
+            return None;
+        }
+        Self::default().server.state_dir().ok()
     }
 
     pub fn parse(document: Document) -> Result<Self> {

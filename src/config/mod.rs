@@ -1,11 +1,12 @@
 //! The operator's configuration file.
 
-mod attached;
+mod admin_key;
 mod check;
 mod file;
 pub mod guard;
 mod layer;
 mod load;
+mod loaded_files;
 mod places;
 mod rate;
 pub mod roles;
@@ -16,9 +17,10 @@ pub mod tuning;
 pub mod units;
 mod upstream;
 
-pub use attached::Attached;
+pub use admin_key::{KEY_VARIABLE, short_key_warning};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};
-pub use layer::Layer;
+pub use layer::Waiver;
+pub use loaded_files::LoadedFiles;
 pub use rate::{RUN_CATEGORY, RateRule, Scope};
 pub use tenant::{KeyHash, Quota, Role, Tenant};
 pub use tls::Pem;

@@ -1,6 +1,7 @@
-//! The places on the host that a configuration has the supervisor trust.
+//! The places on the host that a configuration has the loader trust.
 
 use super::{Config, Sandbox};
+use crate::runtime::Sources;
 use anyhow::{Result, ensure};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -22,6 +23,20 @@ impl Config {
     pub fn package_set(&self) -> Option<PathBuf> {
         let folder = self.named_packages_dir().ok().filter(|folder| is_planted(folder) == Some(false))?;
         folder.join("current").canonicalize().ok()
+    }
+
+    pub fn runtime_sources(&self) -> Sources<'_> {
+        Sources {
+            folder: self.sandbox.runtime_dir.as_deref(),
+            choices: &self.runtime,
+            packages: self.package_set(),
+            only: self.only_language.as_deref(),
+        }
+    }
+
+    /// The link that names the set in force, whether or not it exists.
+    pub fn packages_link(&self) -> Option<PathBuf> {
+        std::path::absolute(self.named_packages_dir().ok()?.join("current")).ok()
     }
 
     fn named_packages_dir(&self) -> Result<PathBuf> {
@@ -48,7 +63,7 @@ impl Config {
         credentials.chain(passwords.map(PathBuf::as_path)).chain(self.tls.iter().map(|tls| &*tls.key))
     }
 
-    /// What the supervisor reads, runs or shows to cells.
+    /// What the loader reads, runs or shows to cells.
     pub fn trusted_paths(&self) -> impl Iterator<Item = &Path> {
         let Sandbox { policy_dir, runtime_dir, packages_dir, tool_dir, allow_missing: _ } = &self.sandbox;
         let named = [

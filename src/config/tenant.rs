@@ -116,7 +116,7 @@ impl TryFrom<String> for TotpSecret {
 
 impl Tenant {
     /// The one tenant of a configuration that names none.
-    pub fn sole() -> Self {
+    pub fn default_admin() -> Self {
         let named = toml::from_str("name = 'default'\nrole = 'admin'");
         named.expect("every other key has a default")
     }

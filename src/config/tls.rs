@@ -14,7 +14,7 @@ pub struct Tls {
     pub key: PathBuf,
 }
 
-/// The two files' contents. The supervisor reads them, so the key can stay readable by root alone.
+/// The two files' contents. The loader reads them, so the key can stay readable by root alone.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pem {
     cert: Document,
@@ -22,13 +22,11 @@ pub struct Pem {
 }
 
 impl Tls {
-    /// Fails unless the two can serve together.
     pub fn read(&self) -> Result<Pem> {
-        let pem = Pem {
+        Ok(Pem {
             cert: Document::read(&self.cert).context("[tls] cert")?,
             key: Document::read(&self.key).context("[tls] key")?,
-        };
-        pem.server_config().map(|_| pem)
+        })
     }
 }
 

@@ -79,19 +79,19 @@ impl Default for Queue {
 
 /// A duration as the configuration writes it, such as `"30s"`.
 #[derive(Clone, Copy, Debug, Deserialize)]
-pub struct Keep(#[serde(deserialize_with = "units::duration")] pub Duration);
+pub struct ConfigDuration(#[serde(deserialize_with = "units::duration")] pub Duration);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Idempotency {
     /// How long a reply is replayed for the same `Idempotency-Key`.
-    pub keep: Keep,
+    pub keep: ConfigDuration,
     /// The same, for a reply that is a sandbox fault.
-    pub keep_faults: Keep,
+    pub keep_faults: ConfigDuration,
     /// The same, for a key made by `Idempotency-Derive: window`.
-    pub window: Keep,
+    pub window: ConfigDuration,
     /// Overrides `keep` for individual operations.
-    pub operations: BTreeMap<toml::Spanned<String>, Keep>,
+    pub operations: BTreeMap<toml::Spanned<String>, ConfigDuration>,
 }
 
 impl Idempotency {
@@ -105,7 +105,8 @@ impl Idempotency {
 
 impl Default for Idempotency {
     fn default() -> Self {
-        let [keep, keep_faults, window] = [86_400, 30, 60].map(|seconds| Keep(Duration::from_secs(seconds)));
+        let [keep, keep_faults, window] =
+            [86_400, 30, 60].map(|seconds| ConfigDuration(Duration::from_secs(seconds)));
         Self { keep, keep_faults, window, operations: BTreeMap::new() }
     }
 }
@@ -209,12 +210,12 @@ impl Default for Sessions {
 #[serde(default, deny_unknown_fields)]
 pub struct Jobs {
     /// How long a queued job's result is kept.
-    pub keep: Keep,
+    pub keep: ConfigDuration,
 }
 
 impl Default for Jobs {
     fn default() -> Self {
-        Self { keep: Keep(Duration::from_secs(86_400)) }
+        Self { keep: ConfigDuration(Duration::from_secs(86_400)) }
     }
 }
 
@@ -236,12 +237,12 @@ impl Default for Egress {
 #[serde(default, deny_unknown_fields)]
 pub struct Grants {
     /// How long a grant lasts after it is approved.
-    pub duration: Keep,
+    pub duration: ConfigDuration,
 }
 
 impl Default for Grants {
     fn default() -> Self {
-        Self { duration: Keep(Duration::from_secs(1800)) }
+        Self { duration: ConfigDuration(Duration::from_secs(1800)) }
     }
 }
 
@@ -256,13 +257,13 @@ pub struct Dify {
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
     /// How long a reservation of tokens may stay unsettled.
-    pub reservation: Keep,
+    pub reservation: ConfigDuration,
     pub prices: Option<std::path::PathBuf>,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { reservation: Keep(Duration::from_secs(900)), prices: None }
+        Self { reservation: ConfigDuration(Duration::from_secs(900)), prices: None }
     }
 }
 
@@ -283,9 +284,9 @@ pub struct Abuse {
     /// This many identical calls within `loop_window` count as a loop.
     #[serde(deserialize_with = "units::small_count")]
     pub loop_calls: u64,
-    pub loop_window: Keep,
+    pub loop_window: ConfigDuration,
     /// How long an abusive caller is refused. If unset, abuse is only recorded.
-    pub refuse_for: Option<Keep>,
+    pub refuse_for: Option<ConfigDuration>,
     pub refuse_on: Vec<AbuseKind>,
 }
 
@@ -295,7 +296,7 @@ impl Default for Abuse {
         Self {
             calls_per_second: 5,
             loop_calls: 100,
-            loop_window: Keep(Duration::from_secs(60)),
+            loop_window: ConfigDuration(Duration::from_secs(60)),
             refuse_for: None,
             refuse_on,
         }

@@ -4,7 +4,7 @@
 use super::located::Located;
 use super::lookalike::find_culprit;
 use super::spelling::with_suggestion;
-use super::unicode::unmark;
+use super::unicode::to_utf8;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use std::io::Read;
@@ -39,7 +39,7 @@ impl Document {
         if bytes.len() as u64 > MAX_BYTES {
             bail!("{name} is larger than the limit of {MAX_BYTES} bytes");
         }
-        let bytes = unmark(&bytes).with_context(|| name.clone())?;
+        let bytes = to_utf8(&bytes).with_context(|| name.clone())?;
         let text = std::str::from_utf8(&bytes).map_err(|error| {
             let line = bytes[..error.valid_up_to()].split(|byte| *byte == b'\n').count();
             anyhow!("{name}:{line}: this line is not UTF-8; save the file as UTF-8")

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use std::borrow::Cow;
 
 /// Drops a byte-order mark, and turns UTF-16 and UTF-32 into UTF-8. Other bytes stay as they are.
-pub fn unmark(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
+pub fn to_utf8(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
     let (body, width, big_endian) = match bytes {
         [0xEF, 0xBB, 0xBF, rest @ ..] => return Ok(Cow::Borrowed(rest)),
         [0xFF, 0xFE, 0, 0, rest @ ..] => (rest, 4, false),
@@ -31,7 +31,7 @@ pub fn unmark(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
 }
 
 /// Escapes the characters that a terminal would act on or hide, so that text from a file is safe to print.
-pub fn visible(text: &str) -> String {
+pub fn escape_for_terminal(text: &str) -> String {
     // `escape_debug` leaves a combining mark alone only where it follows something.
     let is_shown = |c: char| c.is_ascii_graphic() || format!("a{c}").escape_debug().count() == 2;
     let show = |c: char| if is_shown(c) { c.to_string() } else { c.escape_debug().to_string() };

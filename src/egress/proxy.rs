@@ -5,7 +5,7 @@ use super::request::{Target, drop_hop_headers};
 use super::rules::{Refusal, Rules, label};
 use super::sockets::{self, connect};
 use crate::job::Network;
-use crate::runner::Gate;
+use crate::runner::EgressProxy;
 use crate::shares::{Permit, Share};
 use axum::body::Body;
 use http_body_util::BodyExt;
@@ -54,7 +54,7 @@ enum Upstream {
 }
 
 #[async_trait::async_trait]
-impl Gate for Proxy {
+impl EgressProxy for Proxy {
     async fn serve(&self, listener: std::net::TcpListener) {
         let listener = match listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener)) {
             Ok(listener) => listener,

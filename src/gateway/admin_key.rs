@@ -1,10 +1,10 @@
 //! The one key of a daemon that has no tenants.
 
 use crate::config::KeyHash;
+use crate::config::{KEY_VARIABLE, short_key_warning};
 use crate::document::Document;
 use crate::job::new_key;
-use crate::supervisor::daemon::{KEY_VARIABLE, short_key_warning};
-use crate::supervisor::protocol::GatewaySettings;
+use crate::settings::GatewaySettings;
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
 use std::path::Path;

@@ -33,7 +33,7 @@ pub async fn services(runner: Runner, state_dir: &Path) -> Result<Services> {
     reload::apply_side_effects(&runner, &snapshot, state_dir);
     let config = &snapshot.config;
     let audit = Arc::new(AuditLog::open(state_dir, config.audit)?);
-    let store = store::open(config, &reload::gateway_settings(&settings)?.attached, state_dir)?;
+    let store = store::open(config, &reload::gateway_settings(&settings)?.loaded_files, state_dir)?;
     let node = Node::start(store, state_dir).await?;
     audit.record(&Event::Start {
         version: env!("CARGO_PKG_VERSION"),
@@ -126,6 +126,7 @@ fn connect(runner: Arc<Runner>, node: Arc<Node>, audit: Arc<AuditLog>, snapshot:
         sessions: sessions.clone(),
         breakers,
         metrics,
+        last_reload: Default::default(),
     });
 
     Services {

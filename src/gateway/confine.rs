@@ -1,11 +1,9 @@
 //! The gateway gives up its rights before it accepts a connection.
 
-use crate::cell::Confinement;
-use crate::cell::confine::{Border, drop_capabilities, ruleset_with_sockets};
 use crate::config::Config;
-use crate::policy::{Right, filter::Refusal, internal};
-use crate::supervisor::protocol::Settings;
-use crate::sys::{landlock, mount, process::clear_bounding_set, seccomp};
+use crate::confinement::confinement;
+use crate::policy::{filter::FilterMode, internal};
+use crate::settings::Settings;
 use anyhow::{Context, Result};
 use nix::mount::MsFlags;
 use nix::sched::{CloneFlags, unshare};
@@ -13,8 +11,11 @@ use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{setgroups, setresgid, setresuid};
+use privileged::confine::{Scope, drop_capabilities, ruleset};
+use privileged::sys::{landlock, mount, process::clear_bounding_set, seccomp};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use wire::catalog::{PathAccess, PathRule};
 
 /// The C library reads these to look up a host name. Any can be a link, as `resolv.conf` is on WSL2.
 const RESOLVER_FILES: [&str; 3] = ["/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf"];
@@ -33,23 +34,24 @@ pub fn enter(settings: &Settings) -> Result<PathBuf> {
         clear_bounding_set()?;
         setgroups(&[]).and_then(|()| setresgid(gid, gid, gid)).and_then(|()| setresuid(uid, uid, uid))?;
     }
-    // After the change of user, which resets it.
+    // setresuid resets the parent-death signal, so set it afterwards.
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     drop_capabilities()?;
 
-    let Confinement { mut policy, filter, .. } = Confinement::new(internal::gateway()?, Refusal::Direct)?;
-    policy.paths.add(Right::Write, state_dir.to_str().context("the state folder's path is not UTF-8")?);
-    for file in RESOLVER_FILES {
-        if let Some(target) = link_target_to_grant(Path::new(file)) {
-            policy.paths.add(Right::Read, &target.to_string_lossy());
-        }
+    let mut own = confinement(&internal::gateway()?, FilterMode::Direct, &[])?;
+    let mut grant = |access, path| own.paths.push(PathRule { path, access });
+    grant(PathAccess::Write, state_dir.clone());
+    for target in RESOLVER_FILES.iter().filter_map(|file| link_target_to_grant(Path::new(file))) {
+        grant(PathAccess::Read, target);
+    }
+    for folder in socket_folders(&Config::parse(settings.config.clone())?) {
+        grant(PathAccess::Connect, folder);
     }
     if let Some(abi) = settings.isolation.landlock_abi {
-        let sockets = socket_folders(&Config::parse(settings.config.clone())?);
-        landlock::restrict_self(ruleset_with_sockets(abi, &policy.paths, &[], &sockets, Border::Closed)?)?;
+        landlock::restrict_self(ruleset(abi, &own.paths, Scope::OwnDomain)?)?;
     }
     if settings.isolation.seccomp {
-        seccomp::load(&filter)?;
+        seccomp::load(&own.filter)?;
     }
     Ok(state_dir)
 }

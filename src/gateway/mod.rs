@@ -3,36 +3,41 @@
 mod admin_key;
 mod assemble;
 mod confine;
+mod packages;
 mod reload;
 
 use crate::api;
 use crate::http::{self, Listener, Server};
 use crate::runner::{Lifecycle, Runner};
 use crate::services::{Services, job_queue};
-use crate::supervisor::protocol::{Settings, read_greeting};
-use crate::sys::channel::Channel;
+use crate::settings::Settings;
 use anyhow::{Context, Result};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
+use wire::Fd;
+use wire::channel::Channel;
+use wire::protocol::{Greeting, Id};
 
 /// How long a stop waits for the last replies to be sent, once all jobs have ended.
 const LAST_ANSWERS: Duration = Duration::from_secs(5);
 
 /// Runs until the supervisor, whose channel is stdin, says to stop or dies.
 pub fn main() -> Result<()> {
-    let channel = Channel::from(std::io::stdin().as_fd().try_clone_to_owned()?);
-    let (settings, sockets) = read_greeting(&channel).context("only `cordon serve` can start a gateway")?;
+    let channel = Channel::from_stdin()?;
+    let greeting = channel.receive::<Greeting>().context("only `cordon serve` can start a gateway")?;
+    let settings = Settings::receive(greeting.generation)?;
+    let sockets = greeting.sockets.into_iter().map(Fd::into_owned).collect::<Result<_, _>>()?;
     // These read files that a confined gateway cannot, and confinement must come before any thread.
     let cores = crate::job::host_cores() as usize;
     crate::egress::Client::read_named_certificates();
     let state_dir = confine::enter(&settings).context("the gateway cannot confine itself")?;
-    crate::sys::process::return_large_blocks();
+    privileged::sys::heap::return_large_blocks();
     crate::log::write_in_background();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(cores).enable_all().build()?;
-    let outcome = runtime.block_on(serve(channel, settings, state_dir, sockets));
+    let outcome = runtime.block_on(serve(channel, settings, greeting.first_id, state_dir, sockets));
     runtime.shutdown_background();
     outcome
 }
@@ -40,28 +45,33 @@ pub fn main() -> Result<()> {
 async fn serve(
     channel: Channel,
     settings: Settings,
+    first_id: Id,
     state_dir: PathBuf,
     mut sockets: Vec<OwnedFd>,
 ) -> Result<()> {
-    let (runner, mut lifecycle) = Runner::new(channel, settings)?;
+    let (runner, mut lifecycle) = Runner::new(channel, settings, first_id)?;
     let services = Arc::new(assemble::services(runner, &state_dir).await?);
     let stdio = services.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
     let input = if stdio.is_some() { sockets.pop() } else { None };
+    reload::write_report(&state_dir, None);
     let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
         Some((tenant, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), tenant, input)),
         None => tokio::spawn(job_queue::dispatch(services.job_queue.clone())),
     };
+    tokio::spawn(packages::watch(services.runner.clone()));
+    services.runner.announce_ready()?;
     loop {
-        services.runner.announce_ready()?;
-        tokio::select! {
-            notice = lifecycle.recv() => match notice.context("the supervisor is gone")? {
-                Lifecycle::Reload(settings) => {
-                    reload::reload(&services, settings.map(|boxed| *boxed), &state_dir).await;
-                }
-                Lifecycle::Drain => break,
-            },
+        let notice = tokio::select! {
+            notice = lifecycle.recv() => notice.context("the supervisor is gone")?,
             _ = &mut main_task => break,
+        };
+        let Lifecycle::Reload(request) = notice else { break };
+        // The supervisor begins no other reload before this one is answered, so only a stop can come meanwhile.
+        tokio::select! {
+            biased;
+            reloaded = reload::reload(&services, request, &state_dir) => reloaded?,
+            _ = lifecycle.recv() => break,
         }
     }
     stop(&services, &server).await;

@@ -5,32 +5,55 @@ use crate::audit::{Event, sha256};
 use crate::budget::Prices;
 use crate::config::{Config, Role, Tenant};
 use crate::guard::Guard;
-use crate::runner::Runner;
+use crate::reload_report::{ReloadOutcome, ReloadReport};
+use crate::runner::{Reload, Runner};
 use crate::services::languages::Languages;
 use crate::services::{Keys, Services, Snapshot};
-use crate::supervisor::protocol::{GatewaySettings, Settings};
-use crate::tools::Catalog;
-use anyhow::{Context, Result};
+use crate::settings::{GatewaySettings, Settings};
+use crate::tools::ToolCatalog;
+use anyhow::{Context, Result, anyhow, bail};
 use std::path::Path;
 use std::sync::Arc;
+use wire::protocol::ReloadKind;
 
 /// The pools of later tenants fill with their first job.
 const TENANTS_KEPT_WARM: usize = 2;
 
-/// `None` means that the supervisor refused the files, and has logged why.
-pub async fn reload(services: &Services, settings: Option<Settings>, state_dir: &Path) {
-    let Some(settings) = settings else {
-        services.audit.record(&Event::Reload { ok: false, config_sha256: None });
-        return;
+/// Applies the whole reload or none of it, and tells everyone who waits. Fails only if the supervisor is gone.
+/// It can be dropped half-way: nothing changes before its last `await`.
+pub async fn reload(services: &Services, request: Reload, state_dir: &Path) -> Result<()> {
+    let Reload { kind, began, needs_answer, candidate } = request;
+    if kind == ReloadKind::Packages {
+        tracing::info!("the package set has changed");
+    }
+    let loaded = match candidate {
+        Ok(settings) => try_out(services, *settings, state_dir).await,
+        Err(cause) => Err(anyhow!(cause)),
     };
-    // The supervisor runs cells by these settings already, and `load` tries each language in a cell.
-    services.runner.replace_settings(settings);
-    match load_for_reload(services, &services.runner.settings(), state_dir).await {
-        Ok(snapshot) => commit(services, snapshot, state_dir),
-        Err(error) => {
-            tracing::error!("configuration not reloaded: {error:#}");
+    let error = loaded.as_ref().err().map(|error| format!("{error:#}"));
+    if needs_answer {
+        services.runner.answer_reload(error.as_deref().map_or(Ok(()), Err))?;
+    }
+    services.monitor.note_reload(error.clone());
+    match loaded {
+        Ok((runner, snapshot)) => commit(services, &runner, snapshot, state_dir),
+        Err(cause) => {
             services.audit.record(&Event::Reload { ok: false, config_sha256: None });
+            tracing::error!("configuration not reloaded: {cause:#}");
         }
+    }
+    if kind == ReloadKind::Files {
+        write_report(state_dir, Some(ReloadOutcome { began, error: error.as_deref().map(wire::shortened) }));
+    }
+    Ok(())
+}
+
+/// A full disk must not stop the daemon, or keep a reload from taking effect.
+pub fn write_report(state_dir: &Path, last: Option<ReloadOutcome>) {
+    if let Err(error) = ReloadReport::write(state_dir, last) {
+        tracing::warn!(
+            "`cordon reload` will get no answer, since the state folder cannot be written: {error}"
+        );
     }
 }
 
@@ -38,17 +61,20 @@ pub async fn reload(services: &Services, settings: Option<Settings>, state_dir: 
 pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Result<Snapshot> {
     let own = gateway_settings(settings)?;
     let config = Arc::new(Config::parse(settings.config.clone())?);
+    for warning in &own.warnings {
+        tracing::warn!("{warning}");
+    }
     for warning in config.warnings() {
         tracing::warn!("{warning}");
     }
-    let tools = Catalog::load(&config, &own.attached)?;
+    let tools = ToolCatalog::load(&config, &own.loaded_files)?;
     for warning in config.unused_rate_categories(tools.categories()) {
         tracing::warn!("{warning}");
     }
-    let prices = Prices::load(own.attached.prices.as_ref())?;
+    let prices = Prices::load(own.loaded_files.prices.as_ref())?;
     tools.check_scripts(&settings.policies, &settings.runtimes)?;
     let languages = Languages::probe(runner, &settings.runtimes).await?;
-    let guard = Guard::load(&own.attached.guard_rules)?;
+    let guard = Guard::load(&own.loaded_files.guard_rules)?;
     let tls = match &own.tls {
         Some(pem) => Some(Arc::new(pem.server_config()?).into()),
         None => None,
@@ -56,17 +82,46 @@ pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Res
     let needs_admin_key = config.tenants.is_empty() && own.stdio.is_none();
     let admin_key = if needs_admin_key { Some(admin_key::load(own, state_dir)?) } else { None };
     let keys = Keys::new(&config, admin_key);
-    Ok(Snapshot { config, keys, guard, tls, languages, tools, prices })
+    Ok(Snapshot {
+        config,
+        keys,
+        guard,
+        tls,
+        languages,
+        tools,
+        prices,
+        files_sha256: own.files_sha256.clone(),
+    })
 }
 
-async fn load_for_reload(services: &Services, settings: &Settings, state_dir: &Path) -> Result<Snapshot> {
-    let snapshot = load(&services.runner, settings, state_dir).await?;
+/// Gives the runner and the snapshot for the new settings. Jobs meanwhile go on under the old.
+async fn try_out(services: &Services, settings: Settings, state_dir: &Path) -> Result<(Runner, Snapshot)> {
+    let candidate = services.runner.candidate(settings);
+    let settings = candidate.settings();
+    let snapshot = load(&candidate, &settings, state_dir).await?;
+    check_changed_interpreters(&services.runner, &candidate).await?;
     // This must be the last step that can fail: once the store has checked its new credentials, it uses them.
-    services.node.store.reload(&snapshot.config.store, &gateway_settings(settings)?.attached.store)?;
-    Ok(snapshot)
+    services.node.store.reload(&snapshot.config.store, &gateway_settings(&settings)?.loaded_files.store)?;
+    Ok((candidate, snapshot))
 }
 
-fn commit(services: &Services, snapshot: Snapshot, state_dir: &Path) {
+/// Fails if an interpreter whose settings have changed can run its example now, and could not afterwards.
+async fn check_changed_interpreters(current: &Runner, candidate: &Runner) -> Result<()> {
+    let (before, after) = (current.settings(), candidate.settings());
+    for new in after.runtimes.found.iter().filter(|runtime| runtime.definition.compile.is_none()) {
+        if let Ok(old) = before.runtimes.get(&new.name)
+            && serde_json::to_value(old)? != serde_json::to_value(new)?
+            && let Err(problem) = candidate.try_out(new).await
+            && current.try_out(old).await.is_ok()
+        {
+            bail!("with its new settings, {} would not work: {problem}", new.name);
+        }
+    }
+    Ok(())
+}
+
+fn commit(services: &Services, candidate: &Runner, snapshot: Snapshot, state_dir: &Path) {
+    services.runner.adopt(candidate);
     let config_sha256 = sha256(&snapshot.config.document.text);
     apply_side_effects(&services.runner, &snapshot, state_dir);
     services.audit.configure(snapshot.config.audit);
@@ -86,8 +141,8 @@ pub fn apply_side_effects(runner: &Runner, snapshot: &Snapshot, state_dir: &Path
 
 fn keep_pools_warm(runner: &Runner, snapshot: &Snapshot) {
     let config = &snapshot.config;
-    let sole = [Tenant::sole()];
-    let tenants = if config.tenants.is_empty() { &sole[..] } else { &config.tenants };
+    let default_admin = [Tenant::default_admin()];
+    let tenants = if config.tenants.is_empty() { &default_admin[..] } else { &config.tenants };
     for tenant in tenants.iter().filter(|tenant| tenant.role != Role::Guest).take(TENANTS_KEPT_WARM) {
         let limits = config.job_defaults().clamped(&tenant.ceilings(config.ceilings()));
         for language in snapshot.languages.interpreted() {

@@ -71,7 +71,7 @@ pub fn wrap(tool: &str, text: &str) -> String {
 
 impl Guard {
     /// The text without invisible characters, and with a mark for each high-risk passage.
-    pub fn defuse(&self, text: &str) -> String {
+    pub fn mark_injections(&self, text: &str) -> String {
         let risky = self.injections(text).into_iter().filter(|hit| hit.risk == Risk::High);
         visible_chars(&replace(
             text,

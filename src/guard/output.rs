@@ -74,11 +74,11 @@ impl Guard {
 
     /// Masks the secrets in a tool's result, and removes high-risk prompt injections from each of its
     /// strings.
-    pub fn screen(&self, value: &mut Value) {
+    pub fn clean_tool_result(&self, value: &mut Value) {
         // Dropping an invisible character cannot complete a secret, since masking looks through them.
         self.mask(value, "");
         rewrite(value, &mut String::new(), &mut |text, _| {
-            let cleaned = self.defuse(text);
+            let cleaned = self.mark_injections(text);
             if cleaned == text { None } else { Some(cleaned) }
         });
     }

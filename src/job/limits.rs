@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 
-pub const MIB: u64 = 1 << 20;
+use wire::{CellLimits, MIB};
 
 /// The number of cores. It is cached, and the first call must come before the process confines itself, since
 /// it reads cgroup files.
@@ -78,14 +78,14 @@ impl Limits {
 
     /// The highest ceilings that a configuration may set. Below them, no conversion of units overflows.
     pub const GREATEST: Self = Self {
-        timeout_ms: 7 * 86_400_000,
-        cpu_ms: None,
-        memory_mb: 1 << 24,
-        cpu_percent: 409_600,
-        processes: 1 << 20,
+        timeout_ms: CellLimits::GREATEST.timeout_ms,
+        cpu_ms: CellLimits::GREATEST.cpu_ms,
+        memory_mb: CellLimits::GREATEST.memory_mb,
+        cpu_percent: CellLimits::GREATEST.cpu_percent,
+        processes: CellLimits::GREATEST.processes,
         output_bytes: 1 << 40,
-        disk_mb: 1 << 24,
-        stack_mb: 1 << 24,
+        disk_mb: CellLimits::GREATEST.disk_mb,
+        stack_mb: CellLimits::GREATEST.stack_mb,
     };
 
     pub fn default_ceilings() -> Self {
@@ -154,6 +154,12 @@ impl Limits {
             return Err(Problem::invalid(format_args!("limits.{name}"), why));
         }
         Ok(())
+    }
+
+    /// Those that the supervisor enforces: all but the limit on output.
+    pub fn for_cell(&self) -> CellLimits {
+        let Self { timeout_ms, cpu_ms, memory_mb, cpu_percent, processes, disk_mb, stack_mb, .. } = *self;
+        CellLimits { timeout_ms, cpu_ms, memory_mb, cpu_percent, processes, disk_mb, stack_mb }
     }
 
     /// How many cores the job can keep busy.

@@ -9,10 +9,10 @@ mod request;
 mod result;
 mod text;
 
-pub use limits::{LimitChoices, Limits, MIB, host_cores};
+pub use limits::{LimitChoices, Limits, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
-pub use problem::{Code, Origin, Problem};
+pub use problem::{Code, Problem, ProblemCause};
 pub use random::{new_key, random_hex};
 pub use request::{
     DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user,
@@ -22,6 +22,7 @@ pub use result::{
     Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,
 };
 pub use text::{name_of, quoted};
+pub use wire::MIB;
 
 /// The settings of every property test: the same cases on each run.
 #[cfg(test)]

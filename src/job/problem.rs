@@ -49,12 +49,12 @@ pub struct Problem {
     /// Where to send the request instead.
     pub location: Option<Box<str>>,
     #[serde(skip)]
-    pub origin: Origin,
+    pub origin: ProblemCause,
 }
 
 /// What the layers need to know of a problem, beside its code.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Origin {
+pub enum ProblemCause {
     #[default]
     Other,
     /// The host ran out of something, which says nothing of the runtime's health.
@@ -65,7 +65,7 @@ pub enum Origin {
 
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
-        Self { code, detail: detail.into(), retry_after: None, location: None, origin: Origin::Other }
+        Self { code, detail: detail.into(), retry_after: None, location: None, origin: ProblemCause::Other }
     }
 
     pub fn invalid(field: impl fmt::Display, why: impl fmt::Display) -> Self {
@@ -88,7 +88,7 @@ impl Problem {
              on open files and tasks"
         );
         let problem = Self::new(Code::Unavailable, detail).retry_after(Duration::from_secs(1));
-        Self { origin: Origin::Shortage, ..problem }
+        Self { origin: ProblemCause::Shortage, ..problem }
     }
 
     pub fn stopping() -> Self {

@@ -10,14 +10,14 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashSet};
 use std::num::NonZeroU64;
 
-/// The most files and folders that a job can be given, and the most files that it can return.
-pub const MAX_FILES: usize = 10_000;
 /// The kernel's limit on one argument or variable, less its NUL.
 const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
 /// Arguments and variables together: half of what the kernel allows a new program.
 const MAX_COMMAND_BYTES: usize = MIB as usize;
 const MAX_USER_BYTES: usize = 256;
 pub const DEFAULT_POLICY: &str = "default";
+/// The most files and folders that a job can be given, and the most files that it can return.
+pub const MAX_FILES: usize = 10_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a JSON object")]

@@ -54,9 +54,6 @@ pub struct JobResult {
     /// How long it took to get a cell.
     #[serde(skip)]
     pub start_time: std::time::Duration,
-    /// When learning a policy: each allowed call's number, with the clause that allowed it.
-    #[serde(skip)]
-    pub calls_made: Vec<(u32, Option<usize>)>,
 }
 
 impl JobResult {

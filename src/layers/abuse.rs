@@ -166,7 +166,7 @@ fn refusal(history: &History, settings: &Abuse, now: Micros) -> Option<Problem> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::tuning::Keep;
+    use crate::config::tuning::ConfigDuration;
     use std::sync::atomic::{AtomicI64, Ordering};
 
     /// Which of `count` calls, this far apart, is the first to be found out.
@@ -189,7 +189,7 @@ mod tests {
     #[test]
     fn a_refusal_is_for_one_caller_and_ends() {
         let detector = Detector::default();
-        let settings = Abuse { refuse_for: Some(Keep(Duration::from_secs(9))), ..Abuse::default() };
+        let settings = Abuse { refuse_for: Some(ConfigDuration(Duration::from_secs(9))), ..Abuse::default() };
         let wait = |who, has_injection, at| {
             detector
                 .observe(who, (), has_injection, &settings, || at * SECOND)

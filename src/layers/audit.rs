@@ -45,7 +45,7 @@ pub async fn around<T: Reportable>(
             run.network = report.network;
         }
         Err(problem) => {
-            network_before_fault = control.gate.as_ref().map(|gate| gate.report());
+            network_before_fault = control.proxy.as_ref().map(|proxy| proxy.report());
             run.fault = Some(problem.code);
             run.network = network_before_fault.as_ref();
         }

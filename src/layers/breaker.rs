@@ -4,7 +4,7 @@
 use super::admission::Next;
 use super::submission::{JobOutcome, Submission};
 use crate::config::tuning::Breaker;
-use crate::job::{Code, JobResult, Origin, Problem};
+use crate::job::{Code, JobResult, Problem, ProblemCause};
 use crate::store::{Clock, Micros};
 use serde::Serialize;
 use std::collections::HashMap;
@@ -157,7 +157,9 @@ impl Breakers {
         let outcome = next.await;
         match &outcome {
             Ok(_) => attempt.end(false),
-            Err(problem) if problem.code == Code::SandboxFault && problem.origin != Origin::Shortage => {
+            Err(problem)
+                if problem.code == Code::SandboxFault && problem.origin != ProblemCause::Shortage =>
+            {
                 attempt.end(true)
             }
             // A refusal or a shortage says nothing of the runtime, either way.

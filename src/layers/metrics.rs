@@ -25,6 +25,8 @@ pub struct Metrics {
     pub running: Gauge,
     pub backlog: Gauge,
     pub store_up: Gauge,
+    pub reload_ok: Gauge,
+    pub config: Family<Labels<1>, Gauge>,
     pub store_conditions: Family<Labels<1>, Gauge>,
 }
 
@@ -68,6 +70,8 @@ impl Metrics {
                 "Jobs of /v1/jobs that no daemon has taken yet",
                 Gauge::default(),
             ),
+            reload_ok: add(all, "config_reload_ok", "0 if the last reload was refused", Gauge::default()),
+            config: add(all, "config_loaded", "1, with a hash of every loaded file", Family::default()),
             registry,
         }
     }

@@ -7,7 +7,7 @@ use super::scheduler::{Resources, Scheduler};
 use super::submission::{JobOutcome, Submission};
 use super::unsent::UnsentReplies;
 use crate::config::tuning;
-use crate::job::{Code, JobResult, MIB, Origin, Problem, Usage};
+use crate::job::{Code, JobResult, MIB, Problem, ProblemCause, Usage};
 use crate::runner::{Control, TEMPLATE_WAIT};
 use crate::store::Node;
 use serde::Serialize;
@@ -179,7 +179,8 @@ impl Queue {
             match outcome {
                 // It waits for its template here, where it holds no place that another job could use.
                 Err(problem)
-                    if problem.origin == Origin::TemplateStarting && arrived.elapsed() < TEMPLATE_WAIT =>
+                    if problem.origin == ProblemCause::TemplateStarting
+                        && arrived.elapsed() < TEMPLATE_WAIT =>
                 {
                     pause = (arrived.elapsed() / 8).clamp(SHORTEST_TEMPLATE_PAUSE, LONGEST_TEMPLATE_PAUSE);
                 }

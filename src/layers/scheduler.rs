@@ -90,7 +90,7 @@ impl<T> Scheduler<T> {
         }
         self.starts += 1;
         self.used = after;
-        share.running = share.running + 1;
+        share.running += 1;
         share.served = self.starts;
         Some(first.remove().1)
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 /// A job of the first tenant in `config`.
 pub fn submission(config: &str, user: Option<&str>, retry: Option<RetryChoice>) -> Submission {
     let config = Arc::new(Config::parse(Document::new("test", config)).unwrap());
-    let tenant = config.tenants.first().cloned().unwrap_or_else(Tenant::sole);
+    let tenant = config.tenants.first().cloned().unwrap_or_else(Tenant::default_admin);
     let caller = Caller { config, tenant: Arc::new(tenant), user: user.map(String::from) };
     Submission::new(caller, Job::new("python", "", Limits::DEFAULT), retry, Default::default())
 }

@@ -1,6 +1,8 @@
 //! One policy file: its format, and how it changes the policy that it extends.
 
-use super::{Action, Clause, Condition, Faults, Origin, Policy, RUNTIME_PATHS, Right, Rule, Test, syscalls};
+use super::{
+    Action, Clause, Condition, Faults, Policy, RUNTIME_PATHS, Right, Rule, RuleSource, Test, syscalls,
+};
 use crate::document::{Document, Located};
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -160,7 +162,7 @@ impl GroupFile {
         if name == "execve" && !self.when.is_empty() {
             return Err(at("execve takes only pointers, which a filter cannot follow; remove `when`".into()));
         }
-        let origin = Origin {
+        let origin = RuleSource {
             group: self.name.get_ref().as_str().into(),
             reason: self.reason.get_ref().as_str().into(),
             place: at(String::new()),
@@ -170,7 +172,7 @@ impl GroupFile {
             rule.allowed_when.extend(
                 alternatives.iter().map(|all| Clause { conditions: all.clone(), origin: origin.clone() }),
             );
-        } else if let Some(Origin { group, place, .. }) = &rule.origin
+        } else if let Some(RuleSource { group, place, .. }) = &rule.origin
             && rule.otherwise != self.action
         {
             return Err(at(format!(

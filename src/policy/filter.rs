@@ -20,7 +20,7 @@ const RETURN: u16 = (BPF_RET | BPF_K) as u16;
 
 /// Who answers a call that the policy does not allow.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
+pub enum FilterMode {
     /// The supervisor, which can then name the call.
     Notify,
     /// The filter itself.
@@ -29,7 +29,7 @@ pub enum Refusal {
     Record,
 }
 
-impl Refusal {
+impl FilterMode {
     pub(super) fn verdict(self, action: Action) -> u32 {
         match (action, self) {
             (Action::Allow, Self::Record) => libc::SECCOMP_RET_USER_NOTIF,
@@ -42,26 +42,26 @@ impl Refusal {
     }
 }
 
-pub fn compile(policy: &Policy, arch: Arch, refusal: Refusal) -> Result<BpfProgram> {
-    let verdict = |action| vec![statement(RETURN.into(), refusal.verdict(action))];
+pub fn compile(policy: &Policy, arch: Arch, mode: FilterMode) -> Result<BpfProgram> {
+    let verdict = |action| vec![statement(RETURN.into(), mode.verdict(action))];
     // Each range's first number and its code.
     let mut ranges: Vec<(u32, BpfProgram)> = Vec::new();
     for number in (0..=TABLE_END).chain([X32_BIT, 2 * X32_BIT]) {
         let code = match arch.name_of(number).map(|call| (call, policy.rule(call))) {
             None if arch.is_foreign(arch.audit_value(), number) => verdict(Action::Kill),
             // The supervisor names an unknown call before it gives the same answer.
-            None => verdict(if refusal == Refusal::Direct { Action::Absent } else { Action::Refuse }),
-            Some((call, _)) if refusal == Refusal::Record && LAUNCH_CALLS.contains(&call) => {
+            None => verdict(if mode == FilterMode::Direct { Action::Absent } else { Action::Refuse }),
+            Some((call, _)) if mode == FilterMode::Record && LAUNCH_CALLS.contains(&call) => {
                 vec![statement(RETURN.into(), libc::SECCOMP_RET_ALLOW)]
             }
             // The launcher itself needs these two, so they go to the supervisor, which lets only the
             // launcher's through.
-            Some(("execve" | "openat", rule)) if refusal != Refusal::Direct && !rule.ever_allows() => {
+            Some(("execve" | "openat", rule)) if mode != FilterMode::Direct && !rule.ever_allows() => {
                 verdict(Action::Refuse)
             }
             Some((_, rule)) if rule.allowed_when.is_empty() => verdict(rule.otherwise),
-            Some(_) if refusal == Refusal::Record => verdict(Action::Allow),
-            Some((_, rule)) => conditional(arch, number, &rule.allowed_when, refusal.verdict(rule.otherwise))
+            Some(_) if mode == FilterMode::Record => verdict(Action::Allow),
+            Some((_, rule)) => conditional(arch, number, &rule.allowed_when, mode.verdict(rule.otherwise))
                 .with_context(|| format!("cannot compile the conditions of policy {:?}", policy.name))?,
         };
         if ranges.last().is_none_or(|(_, last)| *last != code) {
@@ -155,11 +155,11 @@ mod tests {
         let policies = set.names().map(|name| set.get(name)).chain([internal::gateway(), internal::init()]);
         for policy in policies.map(Result::unwrap) {
             for arch in Arch::ALL {
-                let program = compile(&policy, arch, Refusal::Notify).unwrap();
+                let program = compile(&policy, arch, FilterMode::Notify).unwrap();
                 assert_eq!(program[1].k, arch.audit_value(), "{}", policy.name);
                 assert_eq!(program[0], load(ARCH_OFFSET), "{}", policy.name);
                 let after_another_architecture = &program[2 + usize::from(program[1].jf)];
-                let fatal = statement(RETURN.into(), Refusal::Notify.verdict(Action::Kill));
+                let fatal = statement(RETURN.into(), FilterMode::Notify.verdict(Action::Kill));
                 assert_eq!(*after_another_architecture, fatal, "{}", policy.name);
             }
         }

@@ -23,5 +23,5 @@ pub mod write;
 pub use faults::Faults;
 pub use paths::{Paths, RUNTIME_PATHS, Right};
 pub use resolved::{LAUNCH_CALLS, Policy};
-pub use rule::{Action, Args, Clause, Condition, Origin, Rule, Test, number};
+pub use rule::{Action, Args, Clause, Condition, Rule, RuleSource, Test, number};
 pub use set::{PolicySet, internal};

@@ -29,14 +29,14 @@ pub struct Rule {
     pub allowed_when: Vec<Clause>,
     pub otherwise: Action,
     /// The group that set `otherwise`, if any did.
-    pub origin: Option<Origin>,
+    pub origin: Option<RuleSource>,
 }
 
 /// Conditions that must all hold.
 #[derive(Clone, Debug)]
 pub struct Clause {
     pub conditions: Vec<Condition>,
-    pub origin: Origin,
+    pub origin: RuleSource,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -59,7 +59,7 @@ pub enum Test {
 
 /// The group that a rule was written in, and the call's place there.
 #[derive(Clone, Debug)]
-pub struct Origin {
+pub struct RuleSource {
     pub group: Arc<str>,
     pub reason: Arc<str>,
     pub place: Located,

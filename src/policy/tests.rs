@@ -1,6 +1,6 @@
 //! Random policies, checked against an interpreter of the BPF that they compile to.
 
-use super::filter::{Refusal, compile};
+use super::filter::{FilterMode, compile};
 use super::interpreter::interpret;
 use super::syscalls::Arch;
 use super::*;
@@ -63,11 +63,11 @@ proptest! {
     #[test]
     fn explain_agrees_with_the_compiled_filter(policy in policy(3), random in prop::collection::vec(args(), 20)) {
         for arch in Arch::ALL {
-            let program = compile(&policy, arch, Refusal::Direct).unwrap();
+            let program = compile(&policy, arch, FilterMode::Direct).unwrap();
             for (number, call) in arch.calls() {
                 let cases = if CALLS.contains(&call) { [cubes::boundary_cases(policy.rule(call)), random.clone()].concat() } else { vec![random[0]] };
                 for args in cases {
-                    let expected = Refusal::Direct.verdict(policy.rule(call).decide(&args).0);
+                    let expected = FilterMode::Direct.verdict(policy.rule(call).decide(&args).0);
                     prop_assert_eq!(interpret(&program, arch.audit_value(), number, &args), expected, "{} {:?}", call, args);
                 }
             }

@@ -1,6 +1,6 @@
 //! Checks that a job could start under a policy.
 
-use super::filter::{Refusal, compile};
+use super::filter::{FilterMode, compile};
 use super::syscalls::Arch;
 use super::{Action, LAUNCH_CALLS, Policy};
 use crate::document::Located;
@@ -10,7 +10,7 @@ impl Policy {
     /// launcher needs. `None` if jobs can run.
     pub fn unusable(&self) -> Option<Located> {
         let fault = |message| Some(Located { file: self.file.clone(), line: 1, column: 1, message });
-        if let Err(error) = compile(self, Arch::NATIVE, Refusal::Notify) {
+        if let Err(error) = compile(self, Arch::NATIVE, FilterMode::Notify) {
             return fault(format!("{error:#}"));
         }
         let lacking: Vec<_> =

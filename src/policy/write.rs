@@ -1,13 +1,13 @@
 //! Writes a policy as a file that stands alone, for `learn` and `import`.
 
-use super::{Action, Condition, Origin, Policy, Test};
+use super::{Action, Condition, Policy, RuleSource, Test};
 use crate::job::name_of;
 
 const LINE_WIDTH: usize = 110;
 
 /// A group as it will be written.
 struct Group<'a> {
-    origin: &'a Origin,
+    origin: &'a RuleSource,
     action: Action,
     conditions: &'a [Condition],
     calls: Vec<&'a str>,

@@ -7,19 +7,21 @@
 //! calls that were allowed.
 
 use super::report::{Disagreement, Proof};
-use crate::cell::confine::drop_capabilities;
+use crate::confinement::instructions;
 use crate::policy::syscalls::{Arch, TABLE_END, X32_BIT};
 use crate::policy::{Action, Args, Policy, bpf, cubes};
-use crate::sys::channel::Channel;
-use crate::sys::process::Fork;
-use crate::sys::replay::Guard;
-use crate::sys::seccomp;
 use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
+use privileged::confine::drop_capabilities;
+use privileged::sys::process::Fork;
+use privileged::sys::replay::Guard;
+use privileged::sys::seccomp;
 use seccompiler::sock_filter;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
+use wire::Fd;
+use wire::channel::Channel;
 
 /// The kernel lets these past every filter, for its own tracing.
 const EXEMPT: [&str; 2] = ["uretprobe", "uprobe"];
@@ -143,7 +145,9 @@ fn observe(cases: &[Case], filter: &[sock_filter], guard_listens: bool) -> Resul
     while seen.len() < cases.len() {
         let (ours, theirs) = Channel::pair()?;
         let child = || i32::from(make_calls(&cases[seen.len()..], filter, guard_listens, &theirs).is_err());
-        let pid = Fork { keep: vec![theirs.as_fd()], ..Fork::default() }.run(child).context("cannot fork")?;
+        let pid = Fork { keep: vec![theirs.as_fd().as_raw_fd()], ..Fork::default() }
+            .run(child)
+            .context("cannot fork")?;
         drop(theirs);
         let collected = collect_results(&ours, &mut seen, cases.len());
         let _ = nix::sys::signal::kill(pid, Signal::SIGKILL);
@@ -161,8 +165,9 @@ fn observe(cases: &[Case], filter: &[sock_filter], guard_listens: bool) -> Resul
 
 fn make_calls(cases: &[Case], filter: &[sock_filter], guard_listens: bool, parent: &Channel) -> Result<()> {
     nix::sys::prctl::set_dumpable(false)?;
-    crate::sys::process::reset_signals()?;
+    privileged::sys::process::reset_signals()?;
     drop_capabilities()?;
+    let filter = &instructions(filter);
     let (guard, guard_listener) = Guard::load(Arch::NATIVE.audit_value(), guard_listens)?;
     let listener = match guard_listener {
         Some(listener) => {
@@ -171,7 +176,8 @@ fn make_calls(cases: &[Case], filter: &[sock_filter], guard_listens: bool, paren
         }
         None => seccomp::load_with_listener(filter)?,
     };
-    parent.send(&(), &[listener.as_fd()])?;
+    let listener = Fd::new(listener);
+    parent.send(&listener)?;
     // Make sure that the guard stops a harmless call before trying dangerous ones.
     anyhow::ensure!(guard.call(libc::SYS_getpid as u32, &[0; 6]) < 0);
     for case in cases {
@@ -180,7 +186,7 @@ fn make_calls(cases: &[Case], filter: &[sock_filter], guard_listens: bool, paren
         } else {
             guard.call(case.number, &case.args)
         };
-        parent.send(&result, &[])?;
+        parent.send(&result)?;
     }
     Ok(())
 }
@@ -190,13 +196,13 @@ fn collect_results(child: &Channel, seen: &mut Vec<Observation>, total: usize) -
     let stuck = "the kernel does not take this filter, or it stops the replay itself";
     let timeout = PollTimeout::from(10_000u16);
     anyhow::ensure!(poll(&mut [PollFd::new(child.as_fd(), PollFlags::POLLIN)], timeout)? > 0, stuck);
-    let listener = child.receive::<()>().ok().and_then(|((), mut fds)| fds.pop()).context(stuck)?;
+    let listener = child.receive::<Fd>().context(stuck)?;
     while seen.len() < total {
         let mut waiting = [child.as_fd(), listener.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         anyhow::ensure!(poll(&mut waiting, timeout)? > 0, stuck);
         if waiting[1].revents().is_some_and(|events| events.contains(PollFlags::POLLIN)) {
             seccomp::receive(&listener)?.refuse(&listener, NOTIFIED_ERRNO)?;
-        } else if let Ok((value, _)) = child.receive() {
+        } else if let Ok(value) = child.receive() {
             seen.push(Observation::Returned(value));
         } else {
             break;

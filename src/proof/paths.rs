@@ -1,19 +1,20 @@
 //! Tries a policy's Landlock rules on a scratch copy of its folders, built with the code that cells use.
 
 use super::report::{Disagreement, Proof};
-use crate::cell::confine::{Border, drop_capabilities, ruleset};
+use crate::confinement::path_rules;
 use crate::job::name_of;
 use crate::policy::{Paths, Policy, RUNTIME_PATHS, Right};
-use crate::sys::channel::Channel;
-use crate::sys::{landlock, process::Fork};
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
+use privileged::confine::{Scope, drop_capabilities, ruleset};
+use privileged::sys::{landlock, process::Fork};
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
 use std::fs;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::{ffi::OsStringExt, fs::PermissionsExt};
 use std::path::{Path, PathBuf};
+use wire::channel::Channel;
 
 /// Tried whether or not the policy names them.
 const ALWAYS_TRIED: [&str; 9] =
@@ -50,16 +51,16 @@ pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
     let (ours, theirs) = Channel::pair()?;
     let confined = || -> Result<()> {
         drop_capabilities()?;
-        landlock::restrict_self(ruleset(abi, &scratch_paths, &[], Border::Closed)?)?;
+        landlock::restrict_self(ruleset(abi, &path_rules(&scratch_paths, &[]), Scope::OwnDomain)?)?;
         for (right, folder) in &trials {
-            theirs.send(&is_allowed(*right, &in_scratch(folder)), &[])?;
+            theirs.send(&is_allowed(*right, &in_scratch(folder)))?;
         }
         Ok(())
     };
-    let pid =
-        Fork { keep: vec![theirs.as_fd()], ..Fork::default() }.run(|| i32::from(confined().is_err()))?;
+    let pid = Fork { keep: vec![theirs.as_fd().as_raw_fd()], ..Fork::default() }
+        .run(|| i32::from(confined().is_err()))?;
     drop(theirs);
-    let answers: Vec<bool> = std::iter::from_fn(|| ours.receive().ok().map(|(allowed, _)| allowed)).collect();
+    let answers: Vec<bool> = std::iter::from_fn(|| ours.receive().ok()).collect();
     nix::sys::wait::waitpid(pid, None)?;
     ensure!(answers.len() == trials.len(), "cannot enforce the Landlock ruleset");
 

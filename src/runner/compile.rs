@@ -1,86 +1,79 @@
 //! Compiles in a cell of its own, and carries what that made into the run's.
 
-use super::execute::Ran;
-use super::{Control, Runner, pack};
+use super::control::Control;
+use super::execute::Cells;
+use super::pack::{self, Ran};
 use crate::job::{Compiled, InputFile, Job, JobResult, Limits, Problem, Status, name_of};
-use crate::runtime::{Compile, Entry, Runtime};
-use std::sync::atomic::{AtomicBool, Ordering};
-use tokio::sync::OnceCell;
+use crate::runtime::{CommandInputs, Compile, Runtime};
+use std::sync::atomic::Ordering;
 
 const LIMITS: Limits =
     Limits { timeout_ms: 60_000, memory_mb: 1024, processes: 256, disk_mb: 256, ..Limits::DEFAULT };
 
-/// The first run to need it compiles, and only that run is charged for it.
-#[derive(Default)]
-pub struct Compilation {
-    done: OnceCell<Ran>,
-    charged: AtomicBool,
+pub async fn compile_then(
+    cells: &Cells,
+    job: &Job,
+    runtime: &Runtime,
+    compile: &Compile,
+    entry: &CommandInputs,
+    control: &Control,
+    run: impl AsyncFnOnce(&Job) -> Result<JobResult, Problem>,
+) -> Result<JobResult, Problem> {
+    // An error is what this run alone ends with. The next that needs the program compiles it again.
+    let compiling = async || match run_compiler(cells, job, runtime, compile, entry, control).await {
+        Ok(ran) if ran.result.status != Status::Cancelled => Ok(ran),
+        unfinished => Err(unfinished.map(|ran| ran.result)),
+    };
+    let Ran { result: step, files } = match control.compilation.done.get_or_try_init(compiling).await {
+        Ok(ran) => ran,
+        Err(ending) => return ending.map(|step| without_run(&step, control, false)),
+    };
+    let reused = control.compilation.charged.swap(true, Ordering::Relaxed);
+    if let Some(message) = failure(step) {
+        let (status, message) = (Status::CompileError, Some(message));
+        return Ok(JobResult { status, message, ..without_run(step, control, reused) });
+    }
+    let kept = |given: &&InputFile| files.iter().all(|made| made.path != given.path);
+    let made = files.iter().filter(|made| made.path != entry.file);
+    let built = Job { files: job.files.iter().filter(kept).chain(made).cloned().collect(), ..job.clone() };
+    if let Err(problem) = built.check_files(&entry.file, pack::page_bytes()) {
+        let message = Some(format!("The compiled program does not fit the job's folder ({problem})."));
+        let status = Status::CompileError;
+        return Ok(JobResult { status, message, exit_code: None, ..without_run(step, control, reused) });
+    }
+    Ok(JobResult { compile: Some(summary(step, reused)), ..run(&built).await? })
 }
 
-impl Runner {
-    pub(super) async fn compile_then(
-        &self,
-        job: &Job,
-        runtime: &Runtime,
-        compile: &Compile,
-        entry: &Entry,
-        control: &Control,
-        run: impl AsyncFnOnce(&Job) -> Result<JobResult, Problem>,
-    ) -> Result<JobResult, Problem> {
-        // An error is what this run alone ends with. The next that needs the program compiles it again.
-        let compiling = async || match self.compile(job, runtime, compile, entry, control).await {
-            Ok(ran) if ran.result.status != Status::Cancelled => Ok(ran),
-            unfinished => Err(unfinished.map(|ran| ran.result)),
-        };
-        let Ran { result: step, files } = match control.compilation.done.get_or_try_init(compiling).await {
-            Ok(ran) => ran,
-            Err(ending) => return ending.map(|step| without_run(&step, control, false)),
-        };
-        let reused = control.compilation.charged.swap(true, Ordering::Relaxed);
-        if let Some(message) = failure(step) {
-            let (status, message) = (Status::CompileError, Some(message));
-            return Ok(JobResult { status, message, ..without_run(step, control, reused) });
-        }
-        let kept = |given: &&InputFile| files.iter().all(|made| made.path != given.path);
-        let made = files.iter().filter(|made| made.path != entry.file);
-        let built =
-            Job { files: job.files.iter().filter(kept).chain(made).cloned().collect(), ..job.clone() };
-        if let Err(problem) = built.check_files(&entry.file, pack::page_bytes()) {
-            let message = Some(format!("The compiled program does not fit the job's folder ({problem})."));
-            let status = Status::CompileError;
-            return Ok(JobResult { status, message, exit_code: None, ..without_run(step, control, reused) });
-        }
-        Ok(JobResult { compile: Some(summary(step, reused)), ..run(&built).await? })
+/// The job's own limits, variables, arguments and policy are for its run alone.
+async fn run_compiler(
+    cells: &Cells,
+    job: &Job,
+    runtime: &Runtime,
+    compile: &Compile,
+    entry: &CommandInputs,
+    control: &Control,
+) -> Result<Ran, Problem> {
+    let mut limits = LIMITS.with(&compile.limits);
+    limits.timeout_ms = job.compile_timeout_ms.unwrap_or(limits.timeout_ms);
+    limits.disk_mb = limits.disk_mb.max(job.limits.disk_mb);
+    let limits = limits.clamped(&cells.settings.ceilings);
+    let (argv, env) = runtime.compile_command(compile, entry, &job.files, &limits);
+    let (code, files) = (job.code.clone(), job.files.clone());
+    let step = Job { code, files, env, ..Job::new(&job.language, "", limits) };
+    let quiet = Control { cancel: control.cancel.clone(), ..Control::default() };
+    let mut ran =
+        cells.execute(&step, pack::archive(&step, runtime, Some(&entry.file), &argv), None, &quiet).await?;
+    // Some compilers report on stdout.
+    let JobResult { stdout, stderr, stdout_base64, stderr_base64, files_truncated, exit_code, .. } =
+        &mut ran.result;
+    stderr.insert_str(0, &std::mem::take(stdout));
+    *stdout_base64 = None;
+    *stderr_base64 = None;
+    // The program was too large to carry over, so the step did not succeed after all.
+    if *exit_code == Some(0) && *files_truncated {
+        *exit_code = None;
     }
-
-    /// The job's own limits, variables, arguments and policy are for its run alone.
-    async fn compile(
-        &self,
-        job: &Job,
-        runtime: &Runtime,
-        compile: &Compile,
-        entry: &Entry,
-        control: &Control,
-    ) -> Result<Ran, Problem> {
-        let mut limits = LIMITS.with(&compile.limits);
-        limits.timeout_ms = job.compile_timeout_ms.unwrap_or(limits.timeout_ms);
-        limits.disk_mb = limits.disk_mb.max(job.limits.disk_mb);
-        let limits = limits.clamped(&self.settings().ceilings);
-        let (argv, env) = runtime.compile_command(compile, entry, &job.files, &limits);
-        let (code, files) = (job.code.clone(), job.files.clone());
-        let step = Job { code, files, env, ..Job::new(&job.language, "", limits) };
-        let quiet = Control { cancel: control.cancel.clone(), ..Control::default() };
-        let mut ran = self
-            .execute(&step, pack::archive(&step, runtime, Some(&entry.file), &argv), None, &quiet)
-            .await?;
-        // Some compilers report on stdout.
-        let JobResult { stdout, stderr, stdout_base64, stderr_base64, files_truncated, exit_code, .. } =
-            &mut ran.result;
-        stderr.insert_str(0, &std::mem::take(stdout));
-        (*stdout_base64, *stderr_base64) = (None, None);
-        exit_code.take_if(|code| *code == 0 && *files_truncated);
-        Ok(ran)
-    }
+    Ok(ran)
 }
 
 fn failure(step: &JobResult) -> Option<String> {

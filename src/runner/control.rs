@@ -1,6 +1,6 @@
 //! How a caller follows a run, gives it a network, and ends it.
 
-use super::Compilation;
+use super::compilation::Compilation;
 use crate::job::{Network, Usage};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -13,14 +13,16 @@ pub struct Control {
     /// Whose templates the job may use. Without a tenant, it starts cold.
     pub tenant: Option<String>,
     pub cancel: CancellationToken,
-    /// While the job's template starts, end with `Origin::TemplateStarting` instead of waiting. The caller can
+    /// While the job's template starts, end with `ProblemCause::TemplateStarting` instead of waiting. The caller can
     /// then give up its place in the queue, and try again.
     pub gives_way: bool,
     pub watcher: Option<Arc<dyn Watcher>>,
     /// For a job that has a `network`.
-    pub gate: Option<Arc<dyn Gate>>,
+    pub proxy: Option<Arc<dyn EgressProxy>>,
     /// Shared by runs of one program, so that it is compiled once.
     pub compilation: Arc<Compilation>,
+    /// Gets the job's seccomp listener, if its policy was compiled for learning.
+    pub seccomp_listener: Option<std::sync::mpsc::Sender<wire::Fd>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,7 +51,7 @@ pub trait Watcher: Send + Sync {
 
 /// A job's way out of its cell.
 #[async_trait::async_trait]
-pub trait Gate: Send + Sync {
+pub trait EgressProxy: Send + Sync {
     /// Serves a socket that listens inside the cell. Dropping this closes every connection.
     async fn serve(&self, listener: std::net::TcpListener);
 

@@ -1,8 +1,9 @@
 //! Reads from a job's code what its runtime's commands need: the file's name, the main class, libraries.
 
-use super::pack::{page_bytes, pattern};
+use super::pack::page_bytes;
+use super::pattern::pattern;
 use crate::job::{Job, Problem, WorkPath};
-use crate::runtime::{Definition, Entry, outline};
+use crate::runtime::{CommandInputs, Definition, outline};
 use std::borrow::Cow;
 
 /// `version` is awaited only if the name depends on it.
@@ -10,9 +11,9 @@ pub async fn entry(
     job: &Job,
     definition: &Definition,
     version: impl Future<Output = Result<String, Problem>>,
-) -> Result<Entry, Problem> {
+) -> Result<CommandInputs, Problem> {
     let text = searched(job, definition);
-    let mut entry = Entry::usual(definition);
+    let mut entry = CommandInputs::usual(definition);
     entry.file = job.save_as.clone().unwrap_or(entry.file);
     entry.compiler_args.clone_from(&job.compiler_args);
     entry.runtime_args.clone_from(&job.runtime_args);

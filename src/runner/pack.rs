@@ -1,31 +1,33 @@
 //! Turns a job into the archive that a cell takes, and the cell's archive into files.
 
 use super::proxied;
-use crate::cell::archive;
-use crate::job::{InputFile, Job, MAX_FILES, Problem, WorkPath};
+use crate::archive;
+use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, WorkPath};
 use crate::runtime::Runtime;
-use crate::sys::channel::memory_file;
-use regex::bytes::Regex;
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::sync::{LazyLock, Mutex};
+use wire::channel::memory_file;
 
 pub fn page_bytes() -> u64 {
     nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size as u64)
 }
 
-/// Compiled on first use. Patterns come only from runtime files, so there are few.
-pub fn pattern(text: &str) -> Result<Regex, Problem> {
-    static COMPILED: LazyLock<Mutex<HashMap<String, Regex>>> = LazyLock::new(Mutex::default);
-    let mut compiled = COMPILED.lock().expect("no holder panics");
-    if !compiled.contains_key(text) {
-        let regex =
-            Regex::new(text).map_err(|error| Problem::fault(format_args!("in a runtime file: {error}")))?;
-        compiled.insert(text.to_owned(), regex);
+/// A result whose files are still bytes.
+pub struct Ran {
+    pub result: JobResult,
+    pub files: Vec<InputFile>,
+}
+
+impl Ran {
+    pub fn into_result(self) -> JobResult {
+        let encode = |file: InputFile| OutputFile::new(file.path.as_str().to_owned(), &file.content);
+        JobResult { files: self.files.into_iter().map(encode).collect(), ..self.result }
     }
-    Ok(compiled[text].clone())
+}
+
+pub fn unpackable(error: io::Error) -> Problem {
+    Problem::fault(format_args!("cannot pass the job's files: {error}"))
 }
 
 /// The code is saved as `file`, if that is given.
@@ -39,7 +41,7 @@ pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[St
     env.extend(job.env.clone());
     let packed = memory_file()?;
     let mut writer = BufWriter::new(&packed);
-    archive::append(&mut writer, "", &archive::command(&argv, &env), false)?;
+    archive::append(&mut writer, "", &wire::command::encode(&argv, &env), false)?;
     if let Some(file) = file {
         archive::append(
             &mut writer,

@@ -1,39 +1,44 @@
 //! Tries a runtime in a real cell.
 
-use super::{Control, Runner, pack};
+use super::control::Control;
+use super::execute::Cells;
+use super::pack;
 use crate::job::{Job, JobResult, Limits, Problem, Status, quoted};
 use crate::runtime::Runtime;
+use crate::settings::Settings;
+use std::collections::HashMap;
+use std::sync::Mutex;
 
-impl Runner {
-    /// The runtime's version, as it gives it inside a cell.
-    pub async fn version(&self, runtime: &Runtime) -> Result<String, Problem> {
-        if let Some(known) = self.versions.lock().expect("no holder panics").get(&runtime.name) {
+/// Each runtime's version, asked for on first use.
+#[derive(Default)]
+pub struct Versions(Mutex<HashMap<String, String>>);
+
+impl Versions {
+    pub async fn of(&self, cells: &Cells, runtime: &Runtime) -> Result<String, Problem> {
+        if let Some(known) = self.0.lock().expect("no holder panics").get(&runtime.name) {
             return Ok(known.clone());
         }
-        let job = Job::new(&runtime.name, "", self.modest_limits());
-        let argv = runtime.version_command(&job.limits);
-        let archive = pack::archive(&job, runtime, None, &argv);
-        let result = succeeded(self.execute(&job, archive, None, &Control::default()).await?.result)?;
+        let job = Job::new(&runtime.name, "", limits(&cells.settings));
+        let archive = pack::archive(&job, runtime, None, &runtime.version_command(&job.limits));
+        let result = succeeded(cells.execute(&job, archive, None, &Control::default()).await?.result)?;
         let text = result.stdout + &result.stderr;
         let mut numbers = text.split(|c: char| !c.is_ascii_digit() && c != '.');
         let version =
             numbers.find(|word| word.trim_matches('.').contains('.')).unwrap_or("unknown").to_owned();
-        self.versions.lock().expect("no holder panics").insert(runtime.name.clone(), version.clone());
+        self.0.lock().expect("no holder panics").insert(runtime.name.clone(), version.clone());
         Ok(version)
     }
+}
 
-    /// Runs the runtime's example program, and gives its version if that works.
-    pub async fn try_out(&self, runtime: &Runtime) -> Result<String, Problem> {
-        let job = Job::new(&runtime.name, &runtime.definition.example, self.modest_limits());
-        let result = succeeded(self.run(&job, &Control::default()).await?)?;
-        match result.stdout.trim() {
-            "42" => self.version(runtime).await,
-            other => Err(Problem::fault(format_args!("its example printed {}, not 42", quoted(other)))),
-        }
-    }
+pub fn limits(settings: &Settings) -> Limits {
+    Limits { timeout_ms: 60_000, ..Limits::DEFAULT }.clamped(&settings.ceilings)
+}
 
-    fn modest_limits(&self) -> Limits {
-        Limits { timeout_ms: 60_000, ..Limits::DEFAULT }.clamped(&self.settings().ceilings)
+/// Every runtime's example program prints 42.
+pub fn check_example(result: JobResult) -> Result<(), Problem> {
+    match succeeded(result)?.stdout.trim() {
+        "42" => Ok(()),
+        other => Err(Problem::fault(format_args!("its example printed {}, not 42", quoted(other)))),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Tells the programs of a job with a network where the proxy is.
 
-use crate::cell::PROXY_ADDRESS;
 use crate::job::Destination;
+use wire::PROXY_ADDRESS;
 
 const LOOPBACK: [&str; 4] = ["localhost", "127.0.0.1", "0.0.0.0", "::1"];
 

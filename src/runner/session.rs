@@ -5,23 +5,26 @@
 //! and their causes still come from the supervisor.
 
 use super::client::{self, Ticket};
-use super::execute::{Launched, Ran, unpackable};
+use super::control::{Control, EgressProxy};
+use super::execute::Cells;
+use super::launch::{Launch, Pipes, RunningCell};
+use super::pack::{self, Ran, unpackable};
 use super::streams::Outputs;
-use super::{Control, Gate, Runner, pack, verdict};
-use crate::cell::{DiskUsage, Exit, FileOperation};
+use super::verdict;
+use crate::init::FileOperation;
 use crate::job::{
     Code, Image, InputFile, Isolation, Job, JobResult, Limits, MIB, Problem, Status, WorkPath, quoted,
 };
-use crate::supervisor::protocol::{Event, Outcome, Step, pack as pack_value};
-use crate::sys::channel::memory_file;
 use nix::errno::Errno;
 use serde::Deserialize;
 use std::fs::File;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio_util::task::AbortOnDropHandle;
+use wire::channel::memory_file;
+use wire::protocol::{CellEvent, CellRequest, FileReply};
+use wire::{DiskUsage, Exit, Fd, Outcome};
 
 const MAX_REPLY_BYTES: usize = 32 << 20;
 const START_TIMEOUT_MS: u64 = 30_000;
@@ -32,7 +35,7 @@ pub struct Session {
     driver: UnixStream,
     outputs: Outputs,
     isolation: Isolation,
-    gate: Option<Arc<dyn Gate>>,
+    proxy: Option<Arc<dyn EgressProxy>>,
     /// Gets the whole work folder when the cell ends.
     remains: File,
     ended: bool,
@@ -40,36 +43,46 @@ pub struct Session {
     cgroup_bytes: u64,
     /// Given and uploaded files. The kernel charges them to the daemon, which wrote them, and not to the cgroup.
     uploaded_bytes: u64,
-    _proxy: Option<AbortOnDropHandle<()>>,
+    _proxy_task: Option<AbortOnDropHandle<()>>,
 }
 
 #[derive(Default, Deserialize)]
-struct Reply {
+struct DriverReply {
     exit_code: Option<i32>,
     value: Option<String>,
     images: Option<Vec<Image>>,
+}
+
+/// What came of giving the driver a piece of code.
+enum Answer {
+    Replied(DriverReply),
+    CellEnded(CellEvent),
 }
 
 fn too_little_memory() -> Problem {
     Problem::invalid("limits.memory_mb", "is too low for a session to start")
 }
 
-impl Runner {
-    /// Starts the driver for a job that passed [`Self::check_session`], with its files. Its code is not run.
-    /// The interpreter may take `memory_bytes` as it starts.
-    pub async fn open_session(
-        &self,
+impl Session {
+    pub(super) async fn open(
+        cells: &Cells,
         job: &Job,
-        gate: Option<Arc<dyn Gate>>,
+        proxy: Option<Arc<dyn EgressProxy>>,
         memory_bytes: u64,
-    ) -> Result<Session, Problem> {
-        let settings = self.settings();
-        let runtime = settings.runtimes.get(&job.language)?;
+    ) -> Result<Self, Problem> {
+        let runtime = cells.settings.runtimes.get(&job.language)?;
         let archive = pack::archive(job, runtime, None, &runtime.session_command(&job.limits));
-        let control = Control { gate: gate.clone(), ..Control::default() };
-        let launched = self.launch(job, archive, None, true, &control).await?;
-        let Launched { ticket, pipes: [driver, stdout, stderr], isolation, output, _proxy } =
-            launched.map_err(|_| too_little_memory())?;
+        let control = Control { proxy: proxy.clone(), ..Control::default() };
+        let Launch::Started(cell) = cells.launcher(job, &control, true).launch(archive, None).await? else {
+            return Err(too_little_memory());
+        };
+        let RunningCell {
+            ticket,
+            pipes: Pipes { stdin: driver, stdout, stderr },
+            isolation,
+            output,
+            proxy_task,
+        } = *cell;
         let driver = std::os::unix::net::UnixStream::from(driver);
         let driver = driver
             .set_nonblocking(true)
@@ -80,21 +93,19 @@ impl Runner {
             driver,
             outputs: Outputs::new(stdout, stderr)?,
             isolation,
-            gate,
+            proxy,
             remains: output,
             ended: false,
             cgroup_bytes: 0,
             uploaded_bytes: 0,
-            _proxy,
+            _proxy_task: proxy_task,
         };
         session.await_driver(&job.limits, memory_bytes).await?;
         // Counted only now, so that a session whose files fill its limit can still start, and remove some.
         session.add_uploaded(job.files.iter().map(|file| file.content.len() as u64).sum());
         Ok(session)
     }
-}
 
-impl Session {
     /// An empty run, so that the first real one neither pays for the start nor returns the files that were given.
     async fn await_driver(&mut self, limits: &Limits, memory_bytes: u64) -> Result<(), Problem> {
         let limits = Limits { timeout_ms: START_TIMEOUT_MS, cpu_ms: None, output_bytes: 4096, ..*limits };
@@ -117,7 +128,7 @@ impl Session {
 
     /// Once it has, [`Self::into_files`] gives what it left.
     pub fn has_ended(&mut self) -> bool {
-        self.ended |= self.ticket.has_news();
+        self.ended |= self.ticket.has_unread_event();
         self.ended
     }
 
@@ -153,19 +164,21 @@ impl Session {
         self.ended = true;
         let allowed_mb = limits.memory_mb.min(memory_bytes / MIB);
         let memory_mb = allowed_mb.saturating_sub(self.uploaded_bytes / MIB);
-        self.ticket
-            .step(Step::Begin { timeout_ms: limits.timeout_ms, cpu_ms: limits.cpu_ms, memory_mb }, &[])?;
-        let (reply, changed) =
-            (self.converse(code, limits, control).await?, memory_file().map_err(unpackable)?);
-        let (reply, event) = match reply {
-            Ok(reply) => {
-                self.ticket.step(Step::Finish, &[changed.as_fd()])?;
-                (reply, self.ticket.next().await?.0)
+        self.ticket.ask(CellRequest::BeginRun {
+            timeout_ms: limits.timeout_ms,
+            cpu_ms: limits.cpu_ms,
+            memory_mb,
+        })?;
+        let changed = Fd::new(memory_file().map_err(unpackable)?);
+        let (reply, event) = match self.converse(code, limits, control).await? {
+            Answer::Replied(reply) => {
+                self.ticket.ask(CellRequest::EndRun { output: changed.clone() })?;
+                (reply, self.ticket.next().await?)
             }
-            Err(ending) => (Reply::default(), ending),
+            Answer::CellEnded(event) => (DriverReply::default(), event),
         };
         let outcome = match event {
-            Event::Finished { outcome, .. } => {
+            CellEvent::RunEnded(outcome) => {
                 self.ended = false;
                 // Without a memory controller, its files are all that can be measured.
                 self.note_disk(outcome.disk);
@@ -198,20 +211,14 @@ impl Session {
             images: reply.images.unwrap_or_default(),
             state_lost: self.ended,
         });
-        result.network = self.gate.as_ref().map(|gate| gate.take_report());
+        result.network = self.proxy.as_ref().map(|proxy| proxy.take_report());
         // The job's processes may have changed a file as it was being copied.
-        let files =
-            pack::returned_files(&changed).inspect_err(|_| result.files_truncated = true).unwrap_or_default();
-        Ok(Ran { result, files }.into_result())
+        let files = pack::returned_files(&changed.into_owned().map_err(unpackable)?);
+        result.files_truncated |= files.is_err();
+        Ok(Ran { result, files: files.unwrap_or_default() }.into_result())
     }
 
-    /// Gives the driver's reply, or else the event that ended the cell.
-    async fn converse(
-        &mut self,
-        code: &[u8],
-        limits: &Limits,
-        control: &Control,
-    ) -> Result<Result<Reply, Event>, Problem> {
+    async fn converse(&mut self, code: &[u8], limits: &Limits, control: &Control) -> Result<Answer, Problem> {
         let (mut reader, mut writer) = self.driver.split();
         let mut send = std::pin::pin!(async {
             // If the driver has died, the supervisor is about to say so.
@@ -224,12 +231,12 @@ impl Session {
             tokio::select! {
                 () = &mut send => {}
                 read = self.outputs.next(limits.output_bytes, control.watcher.as_deref()) => read?,
-                message = self.ticket.next() => return Ok(Err(message?.0)),
+                event = self.ticket.next() => return Ok(Answer::CellEnded(event?)),
                 () = control.cancel.cancelled(), if !interrupted => {}
                 read = reader.read_buf(&mut line), if listening => {
                     listening = read.is_ok_and(|count| count > 0) && line.len() <= MAX_REPLY_BYTES && !line.ends_with(b"\n");
                     match line.strip_suffix(b"\n").map(serde_json::from_slice) {
-                        Some(Ok(reply)) => return Ok(Ok(reply)),
+                        Some(Ok(reply)) => return Ok(Answer::Replied(reply)),
                         _ if !listening && !line.is_empty() => self.ticket.stop(),
                         _ => {}
                     }
@@ -237,7 +244,7 @@ impl Session {
             }
             if !interrupted && (control.cancel.is_cancelled() || self.outputs.overflowed().is_some()) {
                 interrupted = true;
-                self.ticket.step(Step::Interrupt, &[])?;
+                self.ticket.ask(CellRequest::Interrupt)?;
             }
         }
     }
@@ -246,8 +253,8 @@ impl Session {
     pub async fn file(&mut self, operation: FileOperation, path: &WorkPath) -> Result<Option<File>, Problem> {
         // As in `run`, and also if this is dropped while it waits.
         self.ended = true;
-        self.ticket.step(Step::File(operation), &[pack_value(path).map_err(unpackable)?.as_fd()])?;
-        let (Event::File { errno, disk, .. }, mut fds) = self.ticket.next().await? else {
+        self.ticket.ask(CellRequest::File(wire::channel::pack(&(operation, path)).map_err(unpackable)?))?;
+        let CellEvent::File(FileReply { result, disk }) = self.ticket.next().await? else {
             return Err(Problem::new(
                 Code::Unavailable,
                 "the session's interpreter has just ended; try again",
@@ -256,19 +263,19 @@ impl Session {
         self.ended = false;
         self.note_disk(disk);
         let path = quoted(path.as_str());
-        match errno.map(Errno::from_raw) {
-            None => Ok(fds.pop().map(File::from)),
-            Some(Errno::ENOSPC) => Err(Problem::too_large(
+        match result.map_err(Errno::from_raw) {
+            Ok(file) => file.map(Fd::into_owned).transpose().map_err(Problem::fault),
+            Err(Errno::ENOSPC) => Err(Problem::too_large(
                 "path",
                 format_args!("{path} does not fit the session's limits.disk_mb"),
             )),
-            Some(error) if matches!(operation, FileOperation::Read | FileOperation::Remove) => {
+            Err(error) if matches!(operation, FileOperation::Read | FileOperation::Remove) => {
                 Err(Problem::new(
                     Code::NotFound,
                     format!("{path} is no regular file of this session: {}", error.desc()),
                 ))
             }
-            Some(error) => {
+            Err(error) => {
                 Err(Problem::invalid("path", format_args!("{path} cannot be written: {}", error.desc())))
             }
         }

@@ -1,31 +1,27 @@
 //! Feeds a job's stdin and drains both of its outputs, all at once.
 
+use super::captured::Captured;
 use super::client::{self, Ticket};
-use super::{Stream, Watcher, verdict};
+use super::control::{Stream, Watcher};
+use super::launch::Pipes;
+use super::verdict;
 use crate::job::{Job, Problem};
-use crate::supervisor::protocol::{Event, Outcome, Step};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::unix::pipe;
 use tokio::time::{Instant, interval_at};
+use wire::Outcome;
+use wire::protocol::{CellEvent, CellRequest};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 /// More than a pipe can hold.
 const MOST_CHUNKS_LEFT: usize = 64;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(400);
 
-#[derive(Default)]
-pub struct Captured {
-    pub stdout: Vec<u8>,
-    pub stderr: Vec<u8>,
-    /// The stream that passed its limit, if one did.
-    pub overflowed: Option<Stream>,
-}
-
 pub async fn exchange(
-    [stdin, stdout, stderr]: [OwnedFd; 3],
+    Pipes { stdin, stdout, stderr }: Pipes,
     job: &Job,
     watcher: Option<&dyn Watcher>,
     ticket: &mut Ticket,
@@ -35,8 +31,13 @@ pub async fn exchange(
         Some(watcher) => watcher.started(stdin),
         None => Some(stdin),
     };
-    let stdin = stdin.filter(|_| !job.stdin.is_empty()).map(pipe::Sender::from_owned_fd);
-    let stdin = stdin.transpose().map_err(Problem::fault)?;
+    let stdin = if job.stdin.is_empty() {
+        // Closing the pipe is all that an empty input takes.
+        drop(stdin);
+        None
+    } else {
+        stdin.map(pipe::Sender::from_owned_fd).transpose().map_err(Problem::fault)?
+    };
     let mut feed = std::pin::pin!(async {
         if let Some(mut stdin) = stdin {
             // A job need not read its input.
@@ -49,10 +50,10 @@ pub async fn exchange(
         tokio::select! {
             () = &mut feed => {}
             read = outputs.next(job.limits.output_bytes, watcher) => read?,
-            _ = progress.tick(), if watcher.is_some() => ticket.step(Step::Measure, &[])?,
-            message = ticket.next() => match message?.0 {
-                Event::Measured { outcome, .. } => watcher.into_iter().for_each(|watcher| watcher.progress(verdict::usage(&outcome))),
-                last => break last,
+            _ = progress.tick(), if watcher.is_some() => ticket.ask(CellRequest::Measure)?,
+            event = ticket.next() => match (event?, watcher) {
+                (CellEvent::Measured(so_far), Some(watcher)) => watcher.progress(verdict::usage(&so_far)),
+                (last, _) => break last,
             },
         }
         if outputs.overflowed().is_some() {

@@ -1,10 +1,11 @@
 //! Words the kernel's evidence as a result.
 
-use super::{Stream, streams::Captured};
-use crate::cell::Exit;
-use crate::job::{Isolation, JobResult, Limits, Status, Usage};
-use crate::supervisor::protocol::Outcome;
+use super::captured::Captured;
+use super::control::Stream;
+use crate::job::{Denied, Isolation, JobResult, Limits, Status, Usage};
+use crate::policy::syscalls::Arch;
 use nix::sys::signal::Signal;
+use wire::{Cause, Exit, MOST_REFUSALS, Outcome, RefusedCall, Violation};
 
 pub fn result(
     id: String,
@@ -15,8 +16,12 @@ pub fn result(
 ) -> JobResult {
     let status = match (outcome.cause, outcome.exit) {
         // Overflow is seen on this side, which then stops the job, if it has not ended by itself.
-        (None | Some(Status::Cancelled), _) if captured.overflowed.is_some() => Status::OutputLimit,
-        (Some(cause), _) => cause,
+        (None | Some(Cause::Cancelled), _) if captured.overflowed.is_some() => Status::OutputLimit,
+        (Some(Cause::Timeout), _) => Status::Timeout,
+        (Some(Cause::CpuLimit), _) => Status::CpuLimit,
+        (Some(Cause::MemoryLimit), _) => Status::MemoryLimit,
+        (Some(Cause::Violation(_)), _) => Status::PolicyViolation,
+        (Some(Cause::Cancelled), _) => Status::Cancelled,
         (None, Some(Exit::Code(0))) => Status::Ok,
         (None, Some(Exit::Signal(_))) => Status::Signaled,
         (None, _) => Status::Error,
@@ -46,11 +51,10 @@ pub fn result(
         stderr_base64,
         truncated: captured.overflowed.is_some(),
         files_truncated: outcome.files_truncated,
-        denied: outcome.denied,
+        denied: outcome.refused.into_iter().map(denied).collect(),
         attempts: 1,
         usage,
         isolation,
-        calls_made: outcome.calls_made,
         ..JobResult::default()
     }
 }
@@ -63,6 +67,19 @@ pub fn usage(outcome: &Outcome) -> Usage {
         memory_peak_bytes: outcome.memory_peak_bytes,
         queue_ms: 0.0,
     }
+}
+
+fn denied((call, count): (RefusedCall, u32)) -> Denied {
+    let syscall = match call {
+        RefusedCall::Number(number) => call_name(number),
+        RefusedCall::Foreign => "32-bit or x32 call".to_owned(),
+        RefusedCall::Others => "others".to_owned(),
+    };
+    Denied { syscall, count }
+}
+
+fn call_name(number: u32) -> String {
+    Arch::NATIVE.name_of(number).map_or_else(|| format!("syscall_{number}"), String::from)
 }
 
 fn signal_name(number: i32) -> String {
@@ -88,7 +105,7 @@ fn ending(
 ) -> Option<String> {
     let Limits { timeout_ms, memory_mb, output_bytes, .. } = limits;
     Some(match status {
-        Status::Timeout if outcome.starved => format!(
+        Status::Timeout if was_starved(outcome, limits) => format!(
             "The job was stopped after {} ms, of which it spent {} waiting for a core, since the host is \
              overloaded; send it again later.",
             outcome.wall.as_millis(),
@@ -112,10 +129,13 @@ fn ending(
             if captured.overflowed == Some(Stream::Stderr) { "stderr" } else { "stdout" }
         ),
         Status::PolicyViolation => {
-            format!(
-                "The job was stopped because it {}, which its policy forbids.",
-                outcome.violation.as_ref()?
-            )
+            let Some(Cause::Violation(violation)) = outcome.cause else { return None };
+            let what = match violation {
+                Violation::Call(number) => format!("called {}", call_name(number)),
+                Violation::ForeignCall => "made a 32-bit or x32 system call".to_owned(),
+                Violation::TooManyRefusals => format!("made more than {MOST_REFUSALS} refused system calls"),
+            };
+            format!("The job was stopped because it {what}, which its policy forbids.")
         }
         Status::Cancelled => "The job was cancelled.".to_owned(),
         // A runtime that cannot start a thread aborts, so the limit says more than the signal.
@@ -123,6 +143,12 @@ fn ending(
         Status::Signaled => format!("The job was ended by {}, which the sandbox did not send.", signal?),
         Status::Ok | Status::Error | Status::CompileError | Status::Interrupted => return None,
     })
+}
+
+/// Whether a job timed out well short of its timeout, because it had waited for a core for as long as is forgiven.
+fn was_starved(outcome: &Outcome, limits: &Limits) -> bool {
+    let counted = outcome.wall.saturating_sub(outcome.cpu_wait.unwrap_or_default());
+    counted < std::time::Duration::from_millis(limits.timeout_ms).mul_f64(0.9)
 }
 
 /// Names a limit that does not stop a job but makes its calls fail, if the job met one and then failed.

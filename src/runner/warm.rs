@@ -1,20 +1,79 @@
 //! Chooses a warm start only where the job could not tell it from a cold one.
 
-use super::pack::pattern;
-use crate::job::{Job, Limits, Problem};
+use super::control::Control;
+use super::execute::Cells;
+use super::launch::WarmStart;
+use super::pattern::pattern;
+use super::pool::{PoolKey, TemplateKey};
+use crate::config::Tenant;
+use crate::job::{Job, Limits, Problem, WorkPath};
 use crate::runtime::{Mode, Preloads, Runtime, Warm};
 use std::collections::HashSet;
+use std::sync::Arc;
 
 /// Read by the loader or the C library, whatever the runtime.
 const COLD_VARIABLES: [&str; 11] =
     ["LD_", "LC_", "LANG", "LOCPATH", "GCONV", "TZ", "MALLOC", "GLIBC", "OPENSSL", "SSL_", "HOME"];
 
-/// What the job's template should have imported, or `None` for a cold start. `modules` gives the top-level
-/// modules of a template, if one has reported them.
-pub fn choose(
+/// The pool for a job whose code is saved as `file`, or `None` if it starts cold.
+pub fn start_for(
+    cells: &Cells,
     job: &Job,
     runtime: &Runtime,
-    modules: impl Fn(Preloads) -> Option<std::sync::Arc<HashSet<String>>>,
+    file: &WorkPath,
+    control: &Control,
+) -> Result<Option<WarmStart>, Problem> {
+    let settings = &cells.settings;
+    let must_fork = settings.fork_only.contains(&job.policy);
+    let tenant = match &control.tenant {
+        Some(tenant) => tenant.clone(),
+        None if must_fork => Tenant::default_admin().name().to_owned(),
+        None => return Ok(None),
+    };
+    let may_use_pools = settings.pool_cells > 0 && settings.start_runtimes.contains(&job.policy);
+    // A runtime that started ahead expects the usual file, and no waiting cell has a proxy.
+    let fits =
+        (*file == runtime.definition.file || runtime.definition.warm.is_none()) && job.network.is_empty();
+    if !fits || !(must_fork || may_use_pools) {
+        return Ok(None);
+    }
+    // A file that cannot be opened hides no module.
+    let modules = |preloads| {
+        if must_fork { Some(Arc::default()) } else { cells.client.preloaded(&runtime.name, preloads) }
+    };
+    match choose(job, runtime, modules)? {
+        Choice::Warm(preloads) => {
+            Ok(Some(WarmStart { key: pool_key(job, runtime, preloads, &tenant), tenant, must_fork }))
+        }
+        Choice::ColdFor(preloads) => {
+            cells.client.prepare(&pool_key(job, runtime, preloads, &tenant), &tenant, false);
+            Ok(None)
+        }
+        Choice::Cold => Ok(None),
+    }
+}
+
+pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) -> PoolKey {
+    let mode = runtime.definition.warm.as_ref().map(|warm| warm.mode);
+    let mut template = TemplateKey {
+        runtime: runtime.name.clone(),
+        preloads: Preloads::default(),
+        tenant: String::new(),
+        stack_mb: job.limits.stack_mb,
+    };
+    if mode == Some(Mode::Fork) {
+        template.preloads = preloads;
+        tenant.clone_into(&mut template.tenant);
+    }
+    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb }
+}
+
+/// What the job's template should have imported, if it can start warm. `modules` gives the top-level
+/// modules of a template, if one has reported them.
+fn choose(
+    job: &Job,
+    runtime: &Runtime,
+    modules: impl Fn(Preloads) -> Option<Arc<HashSet<String>>>,
 ) -> Result<Choice, Problem> {
     let Some(warm) = &runtime.definition.warm else { return Ok(Choice::Warm(Preloads::default())) };
     // A warm interpreter has already read its command line.
@@ -35,9 +94,10 @@ pub fn choose(
     }
     // Any folder could be put on the module path, so a name at any depth counts. `random.csv` hides nothing.
     let module = |name: &str| match name.split_once('.') {
-        Some((stem, _)) => {
-            [".py", ".pyc", ".so"].iter().any(|ending| name.ends_with(ending)).then(|| stem.to_owned())
+        Some((stem, _)) if [".py", ".pyc", ".so"].iter().any(|ending| name.ends_with(ending)) => {
+            Some(stem.to_owned())
         }
+        Some(_) => None,
         None => Some(name.to_owned()),
     };
     let mut brought = file_names().filter_map(module).peekable();
@@ -63,7 +123,7 @@ pub fn require_fork(job: &Job, runtime: &Runtime) -> Result<(), Problem> {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Choice {
+enum Choice {
     Warm(Preloads),
     /// Cold this time, until this template has started and said what it imported.
     ColdFor(Preloads),
@@ -94,7 +154,7 @@ fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
     if named.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() || sets_variables()? {
         return Ok(Preloads::default());
     }
-    Ok(warm.select(|group| named.contains(&&group.name)))
+    Ok(Preloads::of(&warm.preload, |group| named.contains(&&group.name)))
 }
 
 #[cfg(test)]
@@ -118,7 +178,7 @@ mod tests {
         else {
             return None;
         };
-        Some(python.definition.warm.as_ref()?.groups(chosen).map(|group| group.name.clone()).collect())
+        Some(chosen.pick(&python.definition.warm.as_ref()?.preload).map(|group| group.name.clone()).collect())
     }
 
     #[test]

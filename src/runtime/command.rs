@@ -1,10 +1,14 @@
 //! A runtime's commands and variables, with their placeholders filled in. No shell is involved.
 
+use super::built_in::HELPER_FOLDER;
+use super::definition::{Compile, Definition};
+use super::installed::Runtime;
 use super::options::{COMPILER_ARGS, RUNTIME_ARGS};
-use super::{Compile, Definition, HELPER_FOLDER, Runtime};
+use super::warm::Mode;
 use crate::job::{InputFile, Limits, WorkPath};
 use std::collections::BTreeMap;
 use std::path::Path;
+use wire::catalog::WarmCommand;
 
 type Variables = BTreeMap<String, String>;
 
@@ -12,7 +16,7 @@ type Variables = BTreeMap<String, String>;
 const MAX_THREAD_STACK_MB: u64 = 1024;
 
 /// The values that one job gives to the placeholders in a runtime's commands.
-pub struct Entry {
+pub struct CommandInputs {
     /// Where the code is saved.
     pub file: WorkPath,
     /// What the runtime's `[[capture]]` patterns found in the code, by placeholder.
@@ -24,7 +28,7 @@ pub struct Entry {
     pub runtime_args: Vec<String>,
 }
 
-impl Entry {
+impl CommandInputs {
     pub fn usual(definition: &Definition) -> Self {
         Self {
             file: definition.file.clone(),
@@ -37,7 +41,25 @@ impl Entry {
 }
 
 impl Runtime {
-    pub fn command(&self, entry: &Entry, limits: &Limits) -> Vec<String> {
+    /// The arguments and variables of a template, or of a process started ahead. A job's own command with no
+    /// arguments, so that the runtime works out the same paths.
+    pub fn warm_command(&self) -> Option<WarmCommand> {
+        let warm = self.definition.warm.as_ref()?;
+        let mut env = self.environment(&Limits::DEFAULT);
+        for (name, value) in &warm.prepend {
+            let first = self.expand(value, &Limits::DEFAULT);
+            let parts: Vec<_> = [first].into_iter().chain(env.remove(name)).collect();
+            env.insert(name.clone(), parts.join(warm.separator.as_deref().unwrap_or(":")));
+        }
+        let preload_groups = match warm.mode {
+            Mode::Fork => Some(warm.preload.iter().map(|group| group.modules.clone()).collect()),
+            Mode::Ahead => None,
+        };
+        let argv = self.command(&CommandInputs::usual(&self.definition), &Limits::DEFAULT);
+        Some(WarmCommand { argv, env, preload_groups })
+    }
+
+    pub fn command(&self, entry: &CommandInputs, limits: &Limits) -> Vec<String> {
         self.expand_command(&self.run_template(), entry, &[], limits)
     }
 
@@ -45,7 +67,7 @@ impl Runtime {
     pub fn compile_command(
         &self,
         compile: &Compile,
-        entry: &Entry,
+        entry: &CommandInputs,
         others: &[InputFile],
         limits: &Limits,
     ) -> (Vec<String>, Variables) {
@@ -57,17 +79,12 @@ impl Runtime {
     pub fn version_command(&self, limits: &Limits) -> Vec<String> {
         let usual = || [&["{program}".to_owned()], &self.definition.version_args[..]].concat();
         let command = self.definition.version_command.clone().unwrap_or_else(usual);
-        self.expand_command(&command, &Entry::usual(&self.definition), &[], limits)
+        self.expand_command(&command, &CommandInputs::usual(&self.definition), &[], limits)
     }
 
     pub fn session_command(&self, limits: &Limits) -> Vec<String> {
         let command = self.definition.session.as_ref().map_or(&[][..], |driver| &driver.command);
-        self.expand_command(command, &Entry::usual(&self.definition), &[], limits)
-    }
-
-    /// Whether the command runs a compiled program in the work folder, and not an interpreter.
-    pub fn runs_own_program(&self) -> bool {
-        !self.definition.command[0].starts_with(['{', '/'])
+        self.expand_command(command, &CommandInputs::usual(&self.definition), &[], limits)
     }
 
     /// The variables that every job of this language starts with.
@@ -122,7 +139,7 @@ impl Runtime {
     fn expand_command(
         &self,
         command: &[String],
-        Entry { file, captured, compiler_args, runtime_args, .. }: &Entry,
+        CommandInputs { file, captured, compiler_args, runtime_args, .. }: &CommandInputs,
         others: &[InputFile],
         limits: &Limits,
     ) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! Finds a runtime's program as hosts really have it: packaged, behind a shim, or in an environment.
 
-use super::{Definition, RuntimeChoice, shim};
+use super::definition::{Definition, RuntimeChoice};
+use super::shim;
 use crate::job::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, access};
@@ -112,9 +113,10 @@ fn real_program(definition: &Definition, found: &Path, may_run: bool) -> Result<
         if keeps_its_path(program) { Ok(program.to_owned()) } else { program.canonicalize() }
     };
     let mut program = resolved(found)?;
-    let may_be_shim = match definition.requires.is_empty() {
-        true => !keeps_its_path(found),
-        false => lacking(definition, &program).is_some(),
+    let may_be_shim = if definition.requires.is_empty() {
+        !keeps_its_path(found)
+    } else {
+        lacking(definition, &program).is_some()
     };
     if may_be_shim && may_run && !definition.locate.is_empty() {
         let located = locate(definition, found)

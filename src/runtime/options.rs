@@ -1,6 +1,6 @@
 //! Where a job's `compiler_args` and `runtime_args` go in a runtime's commands.
 
-use super::Runtime;
+use super::installed::Runtime;
 use crate::job::{Job, Problem};
 
 /// A word of a command that stands for the job's own arguments.
@@ -11,6 +11,11 @@ pub(super) const RUNTIME_ARGS: &str = "{runtime_args}";
 const SINGLE_USE_OPTIONS: [&str; 1] = ["--edition"];
 
 impl Runtime {
+    /// Whether the command runs a compiled program in the work folder, and not an interpreter.
+    pub fn runs_own_program(&self) -> bool {
+        !self.definition.command[0].starts_with(['{', '/'])
+    }
+
     /// Refuses arguments that this language has no program to give to.
     pub fn check_extra_args(&self, job: &Job) -> Result<(), Problem> {
         if !job.compiler_args.is_empty() && !self.takes_compiler_args() {

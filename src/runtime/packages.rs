@@ -1,6 +1,5 @@
 //! The Python packages that jobs see, read from the names of their folders. No interpreter is run.
 
-use super::Runtimes;
 use super::find::{matching, prefix};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -10,14 +9,6 @@ pub type Versions = BTreeMap<String, String>;
 
 /// The folder of a package set that holds its Python packages.
 pub const PYTHON_FOLDER: &str = "python";
-
-impl Runtimes {
-    /// The Python packages of the current set. They are read when the runtimes are, since the gateway cannot
-    /// open the set.
-    pub fn python_packages(&self) -> &Versions {
-        &self.python_packages
-    }
-}
 
 pub fn python_in_set(set: &Path) -> Versions {
     installed_in(&set.join(PYTHON_FOLDER))

@@ -24,7 +24,7 @@ impl Jobs {
         let mut job = request.into_job(&caller.config.job_defaults(), &caller.ceilings())?;
         self.runner.check(&mut job)?;
         self.check_allowed(&caller, &job)?;
-        let control = Control { gate: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
+        let control = Control { proxy: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
         Ok(Submission::new(caller, job, retry, control))
     }
 

@@ -1,6 +1,6 @@
 //! Parses a request's JSON within limits, and names the field when it is wrong.
 
-use crate::document::{json_values, unmark, with_suggestion};
+use crate::document::{json_values, to_utf8, with_suggestion};
 use crate::job::{Code, Problem};
 use serde::de::{DeserializeOwned, IgnoredAny};
 
@@ -10,7 +10,7 @@ const MAX_DETAIL_CHARS: usize = 400;
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
     let malformed = |why: &dyn std::fmt::Display| Problem::new(Code::Malformed, format!("body: {why}"));
-    let bytes = unmark(bytes).map_err(|error| malformed(&error))?;
+    let bytes = to_utf8(bytes).map_err(|error| malformed(&error))?;
     // serde would also take a struct's fields from an array.
     if !bytes.trim_ascii_start().starts_with(b"{") {
         return Err(malformed(&"is not a JSON object"));

@@ -13,14 +13,14 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// `admin_key` is the key of the sole tenant, which exists only if `config` lists no tenants.
+    /// `admin_key` is the key of the default tenant, which exists only if `config` lists no tenants.
     pub fn new(config: &Config, admin_key: Option<KeyHash>) -> Self {
         let mut keys = Self::default();
         for tenant in &config.tenants {
             keys.add(tenant.clone(), tenant.key_sha256.iter().map(|hash| *hash.get_ref()));
         }
         if config.tenants.is_empty() {
-            keys.add(Tenant::sole(), admin_key);
+            keys.add(Tenant::default_admin(), admin_key);
         }
         keys
     }

@@ -5,7 +5,7 @@ use crate::config::guard::{MODERATOR, Moderation, WhenDown};
 use crate::egress::{Client, Request};
 use crate::guard::{Finding, Risk};
 use crate::layers::Breakers;
-use crate::tools::{Calls, json_of};
+use crate::tools::{HttpCaller, json_of};
 use hyper::Method;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
 use serde_json::{Value, json};
@@ -32,7 +32,7 @@ impl Moderator {
         let text = output.as_str().map_or_else(|| output.to_string(), String::from);
         let settings =
             snapshot.config.guard.moderation.as_ref().map(|own| own.get_ref().clone()).unwrap_or_default();
-        let calls = Calls {
+        let calls = HttpCaller {
             client: Client::trusting(tenant),
             config: snapshot.config.clone(),
             breakers: self.upstreams.clone(),

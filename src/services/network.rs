@@ -3,14 +3,18 @@
 use crate::egress::{Proxy, Rules, SystemResolver};
 use crate::job::{Code, Destination, Job, MIB, Problem};
 use crate::layers::Caller;
-use crate::runner::{Gate, Runner};
+use crate::runner::{EgressProxy, Runner};
 use std::sync::Arc;
 
 /// The most destinations that a job may list. The proxy compares each request with all of them.
 const MOST_ALLOWED: usize = 1024;
 
 /// Checks the job's destinations against its tenant's list. `None` for a job that asks for no network.
-pub fn egress_proxy(runner: &Runner, caller: &Caller, job: &Job) -> Result<Option<Arc<dyn Gate>>, Problem> {
+pub fn egress_proxy(
+    runner: &Runner,
+    caller: &Caller,
+    job: &Job,
+) -> Result<Option<Arc<dyn EgressProxy>>, Problem> {
     let listed = &caller.tenant.egress;
     if job.network.len() > MOST_ALLOWED {
         return Err(Problem::invalid("network.allow", format!("give at most {MOST_ALLOWED} destinations")));

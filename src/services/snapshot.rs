@@ -6,7 +6,7 @@ use crate::budget::Prices;
 use crate::config::Config;
 use crate::guard::Guard;
 use crate::layers::Caller;
-use crate::tools::Catalog;
+use crate::tools::ToolCatalog;
 use std::sync::{Arc, RwLock};
 
 pub struct Snapshot {
@@ -15,8 +15,10 @@ pub struct Snapshot {
     pub guard: Guard,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub languages: Languages,
-    pub tools: Catalog,
+    pub tools: ToolCatalog,
     pub prices: Prices,
+    /// A hash of every file that it was loaded from.
+    pub files_sha256: String,
 }
 
 impl Snapshot {

@@ -5,13 +5,14 @@ use super::languages::Language;
 use super::sessions::Sessions;
 use super::snapshot::CurrentSnapshot;
 use crate::audit::AuditLog;
+use crate::config::Role;
 use crate::job::{Code, Problem, name_of};
 use crate::layers::{self, Breakers, Caller, Metrics, Queue};
 use crate::runner::Runner;
 use crate::store::{Condition, Node};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub struct Monitor {
@@ -24,6 +25,15 @@ pub struct Monitor {
     pub metrics: Arc<Metrics>,
     pub job_queue: Arc<JobQueue>,
     pub sessions: Arc<Sessions>,
+    /// `None` until this gateway's first reload.
+    pub last_reload: Mutex<Option<LastReload>>,
+}
+
+#[derive(Clone)]
+pub struct LastReload {
+    at: jiff::Timestamp,
+    /// Why it was refused, if it was.
+    error: Option<String>,
 }
 
 impl Monitor {
@@ -44,6 +54,15 @@ impl Monitor {
         Ok(conditions)
     }
 
+    pub fn note_reload(&self, error: Option<String>) {
+        *self.last_reload.lock().expect("no holder panics") =
+            Some(LastReload { at: jiff::Timestamp::now(), error });
+    }
+
+    fn last_reload(&self) -> Option<LastReload> {
+        self.last_reload.lock().expect("no holder panics").clone()
+    }
+
     pub async fn languages(&self) -> Vec<Language> {
         self.snapshot.get().languages.all(&self.runner).await
     }
@@ -57,7 +76,7 @@ impl Monitor {
         let snapshot = self.snapshot.get();
         let settings = self.runner.settings();
         let mut pools = Vec::new();
-        for pool in self.runner.pools().await? {
+        for pool in self.runner.pools() {
             // A pool with no tenant serves them all.
             if !pool.tenant.is_empty() && pool.tenant != caller.tenant.name() {
                 continue;
@@ -67,8 +86,11 @@ impl Monitor {
                 .get(&pool.language)
                 .ok()
                 .and_then(|runtime| runtime.definition.warm.as_ref());
-            let preloads: Vec<_> =
-                warm.iter().flat_map(|warm| warm.groups(pool.preloads)).map(|group| &group.name).collect();
+            let preloads: Vec<_> = warm
+                .iter()
+                .flat_map(|warm| pool.preloads.pick(&warm.preload))
+                .map(|group| &group.name)
+                .collect();
             pools.push(json!({
                 "language": pool.language,
                 "preloads": preloads,
@@ -91,7 +113,16 @@ impl Monitor {
             "ok": self.node.health().is_ok() && !conditions.iter().any(|condition| condition.is_fault()),
             "conditions": conditions,
         });
+        let last_reload = self.last_reload().map(|LastReload { at, error }| {
+            let mut shown = json!({ "ok": error.is_none(), "at": format!("{at:.3}") });
+            // The cause can quote the operator's files.
+            if caller.tenant.role == Role::Admin {
+                shown["error"] = json!(error);
+            }
+            shown
+        });
         Ok(json!({
+            "config": { "sha256": snapshot.files_sha256, "last_reload": last_reload },
             "pools": pools,
             "version": env!("CARGO_PKG_VERSION"),
             "queue": queue,
@@ -122,6 +153,9 @@ impl Monitor {
             let state = self.breakers.state(&runtime.name, &snapshot.config.breaker);
             metrics.breakers.get_or_create(&[("runtime", runtime.name.clone())]).set(state.level());
         }
+        metrics.reload_ok.set(self.last_reload().is_none_or(|reload| reload.error.is_none()).into());
+        metrics.config.clear();
+        metrics.config.get_or_create(&[("sha256", snapshot.files_sha256.clone())]).set(1);
         metrics.text()
     }
 }

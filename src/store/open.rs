@@ -2,13 +2,13 @@
 
 use super::{Store, SystemClock, redis, sqlite};
 use crate::config::store::split_address;
-use crate::config::{Attached, Config};
+use crate::config::{Config, LoadedFiles};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub fn open(config: &Config, attached: &Attached, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
+pub fn open(config: &Config, loaded_files: &LoadedFiles, state_dir: &Path) -> anyhow::Result<Arc<dyn Store>> {
     Ok(match config.store.redis_url() {
-        Some(_) => Arc::new(redis::RedisStore::new(&config.store, &attached.store, None)?),
+        Some(_) => Arc::new(redis::RedisStore::new(&config.store, &loaded_files.store, None)?),
         None => Arc::new(sqlite::SqliteStore::open(state_dir, Arc::new(SystemClock))?),
     })
 }

@@ -3,7 +3,7 @@
 use super::interface::FORMAT;
 use super::*;
 use crate::config::store::{Credentials, Store as Settings};
-use crate::config::{Attached, Config};
+use crate::config::{Config, LoadedFiles};
 use proptest::prelude::*;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
@@ -292,7 +292,7 @@ fn a_database_from_a_later_release_is_refused() {
     let fixture = Fixture::sqlite();
     let database = rusqlite::Connection::open(fixture.folder.path().join("cordon.db")).unwrap();
     database.pragma_update(None, "user_version", FORMAT + 1).unwrap();
-    let error = open(&Config::default(), &Attached::default(), fixture.folder.path()).err().unwrap();
+    let error = open(&Config::default(), &LoadedFiles::default(), fixture.folder.path()).err().unwrap();
     assert!(error.to_string().ends_with("upgrade cordon"), "{error}");
 }
 

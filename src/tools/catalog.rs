@@ -3,7 +3,7 @@
 use super::template;
 use super::tool::Tool;
 use crate::config::roles::USER;
-use crate::config::{Attached, Config};
+use crate::config::{Config, LoadedFiles};
 use crate::document::{Document, did_you_mean};
 use crate::guard::fields::{mask_fields, masked};
 use crate::job::{Code, Problem, quoted};
@@ -15,25 +15,26 @@ use std::sync::Arc;
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/tools.rs"));
 
-pub struct Catalog {
+pub struct ToolCatalog {
     tools: BTreeMap<String, Arc<Tool>>,
     /// Each tool's category, by its name. Tools that wait for an upstream are included.
     categories: BTreeMap<String, String>,
     pub(super) credentials: BTreeMap<String, String>,
 }
 
-impl Catalog {
+impl ToolCatalog {
     /// A tool whose upstreams the configuration lacks is checked, then left out.
-    pub fn load(config: &Config, attached: &Attached) -> Result<Self> {
+    pub fn load(config: &Config, loaded_files: &LoadedFiles) -> Result<Self> {
         let mut tools = BTreeMap::new();
         for (stem, document) in Document::built_in("tools", BUILT_IN) {
             let script = |file: &str| BUILT_IN.iter().find(|(name, _)| *name == file).map(|(_, text)| *text);
             tools.insert(stem.clone(), Tool::read(&stem, &document, script)?);
         }
         let mut own = BTreeMap::new();
-        for (stem, document) in &attached.tools {
-            let tool =
-                Tool::read(stem, document, |file| attached.scripts.get(file).map(|script| &*script.text))?;
+        for (stem, document) in &loaded_files.tools {
+            let tool = Tool::read(stem, document, |file| {
+                loaded_files.scripts.get(file).map(|script| &*script.text)
+            })?;
             if let Some(other) = own.insert(tool.name.clone(), &document.name) {
                 bail!("{other} and {} both define the tool {}", document.name, tool.name);
             }
@@ -58,7 +59,7 @@ impl Catalog {
                 );
             }
         }
-        Ok(Self { tools: usable, categories, credentials: attached.credentials.clone() })
+        Ok(Self { tools: usable, categories, credentials: loaded_files.credentials.clone() })
     }
 
     /// Checks that each script's language and policy exist. A language need not be installed.
@@ -168,7 +169,7 @@ mod tests {
 
     #[test]
     fn every_built_in_file_loads_and_search_waits_for_its_upstreams() {
-        let catalog = Catalog::load(&Config::default(), &Attached::default()).unwrap();
+        let catalog = ToolCatalog::load(&Config::default(), &LoadedFiles::default()).unwrap();
         assert!(catalog.get("run_code").is_ok() && catalog.get("web_search").is_err());
     }
 }

@@ -2,27 +2,25 @@
 
 use super::definition::{Shape, Step};
 use super::upstream::{json_of, status_failure};
-use super::{Calls, Catalog, Failure, Kind, Tool, template};
+use super::{Failure, HttpCaller, Tool, ToolCatalog, ToolErrorKind, template};
 use crate::config::Upstream;
 use crate::egress::Request;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use serde_json::{Value, json};
 
-impl Catalog {
+impl ToolCatalog {
     /// Runs the tool's `[[http]]` steps in turn. `values` starts as the call's arguments, and gains
     /// `settings` and `previous` for the placeholders.
     pub async fn call_upstreams(
         &self,
         tool: &Tool,
         mut values: Value,
-        calls: &Calls,
+        calls: &HttpCaller,
     ) -> Result<Value, Failure> {
         for (index, step) in tool.definition.http.iter().map(toml::Spanned::get_ref).enumerate() {
-            let upstream = calls
-                .config
-                .upstream
-                .get(&step.upstream)
-                .ok_or_else(|| Failure::new(Kind::ToolFailed, "The tool is no longer configured."))?;
+            let upstream = calls.config.upstream.get(&step.upstream).ok_or_else(|| {
+                Failure::new(ToolErrorKind::ToolFailed, "The tool is no longer configured.")
+            })?;
             values["settings"] = step.settings(upstream);
             let mut request = build_request(step, upstream, self.credentials.get(&step.upstream), &values)?;
             calls.add_idempotency_key(&mut request, index);
@@ -41,7 +39,7 @@ impl Catalog {
 }
 
 fn unexpected_answer() -> Failure {
-    Failure::new(Kind::InvalidResult, "The server's answer did not have the expected shape.")
+    Failure::new(ToolErrorKind::InvalidResult, "The server's answer did not have the expected shape.")
 }
 
 fn build_request(
@@ -87,8 +85,9 @@ fn build_request(
     });
     for (name, value) in filled.chain(credential) {
         let parsed = name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-        let (name, value) = parsed
-            .ok_or_else(|| Failure::new(Kind::ToolFailed, "One of the tool's headers cannot be sent."))?;
+        let (name, value) = parsed.ok_or_else(|| {
+            Failure::new(ToolErrorKind::ToolFailed, "One of the tool's headers cannot be sent.")
+        })?;
         headers.insert(name, value);
     }
     Ok(Request {

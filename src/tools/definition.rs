@@ -1,6 +1,6 @@
 //! A tool's file.
 
-use crate::config::tuning::Keep;
+use crate::config::tuning::ConfigDuration;
 use crate::config::{RateRule, units};
 use crate::document::any_case;
 use crate::job::{Destination, LimitChoices};
@@ -27,8 +27,8 @@ pub struct Definition {
     pub rate: Option<Spanned<RateRule>>,
     #[serde(default, deserialize_with = "units::usd")]
     pub cost_usd: units::MicroUsd,
-    pub timeout: Option<Keep>,
-    pub replay: Option<Spanned<Keep>>,
+    pub timeout: Option<ConfigDuration>,
+    pub replay: Option<Spanned<ConfigDuration>>,
     /// Other names that models give parameters.
     #[serde(default)]
     pub aliases: BTreeMap<String, String>,

@@ -11,7 +11,7 @@ const MAX_FAULTS: usize = 50;
 /// The stable `error_code`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum ToolErrorKind {
     InvalidArguments,
     NotFound,
     TooLarge,
@@ -28,7 +28,7 @@ pub enum Kind {
     ToolFailed,
 }
 
-impl Kind {
+impl ToolErrorKind {
     /// Whether the same call might succeed, and what to do next.
     pub fn advice(self) -> (bool, &'static str) {
         match self {
@@ -55,7 +55,7 @@ pub struct FieldFault {
 
 #[derive(Debug)]
 pub struct Failure {
-    pub kind: Kind,
+    pub kind: ToolErrorKind,
     pub message: String,
     pub faults: Vec<FieldFault>,
     pub retry_after: Option<Duration>,
@@ -64,7 +64,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub fn new(kind: Kind, message: impl Into<String>) -> Self {
+    pub fn new(kind: ToolErrorKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into(), faults: Vec::new(), retry_after: None, result: None }
     }
 
@@ -74,7 +74,10 @@ impl Failure {
             faults.iter().map(|fault| format!("{}: {}", fault.field, fault.expected)).collect();
         Self {
             faults,
-            ..Self::new(Kind::InvalidArguments, format!("The arguments are not valid. {}.", each.join("; ")))
+            ..Self::new(
+                ToolErrorKind::InvalidArguments,
+                format!("The arguments are not valid. {}.", each.join("; ")),
+            )
         }
     }
 

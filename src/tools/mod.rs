@@ -13,9 +13,9 @@ mod tool;
 mod upstream;
 mod web;
 
-pub use catalog::Catalog;
+pub use catalog::ToolCatalog;
 pub use definition::{BuiltIn, Effects, Script};
-pub use failure::{Failure, FieldFault, Kind};
+pub use failure::{Failure, FieldFault, ToolErrorKind};
 pub use formats::{Call, CallShape, Format};
 pub use tool::Tool;
-pub use upstream::{Calls, json_of};
+pub use upstream::{HttpCaller, json_of};

@@ -2,7 +2,7 @@
 
 use super::definition::{BuiltIn, Definition, Effects};
 use super::schema::Schema;
-use super::{Failure, Kind, repair, web};
+use super::{Failure, ToolErrorKind, repair, web};
 use crate::document::{Document, Located};
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -198,6 +198,9 @@ impl Tool {
     pub fn check_result(&self, result: &Value) -> Result<(), Failure> {
         let Some(fault) = self.returns.faults(result).into_iter().next() else { return Ok(()) };
         tracing::warn!(tool = self.name, "a result does not fit [returns]: {}", fault.expected);
-        Err(Failure::new(Kind::InvalidResult, "The tool's result did not have the shape that it declares."))
+        Err(Failure::new(
+            ToolErrorKind::InvalidResult,
+            "The tool's result did not have the shape that it declares.",
+        ))
     }
 }

@@ -1,6 +1,6 @@
 //! Requests to other servers, with back-off, `Retry-After` and a breaker for each server.
 
-use super::{Failure, Kind};
+use super::{Failure, ToolErrorKind};
 use crate::config::Config;
 use crate::egress::{Client, Fault, Request, Response};
 use crate::layers::{Breakers, delays};
@@ -15,7 +15,7 @@ const MAX_RESPONSE_VALUES: usize = 500_000;
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
 /// Sends the HTTP requests of one tool call.
-pub struct Calls {
+pub struct HttpCaller {
     pub client: Client,
     pub config: Arc<Config>,
     pub breakers: Arc<Breakers>,
@@ -26,7 +26,7 @@ pub struct Calls {
     pub key: Option<String>,
 }
 
-impl Calls {
+impl HttpCaller {
     /// Each step gets a key of its own, since a server refuses one `Idempotency-Key` for two payloads.
     pub(super) fn add_idempotency_key(&self, request: &mut Request, step: usize) {
         if self.has_effects
@@ -55,7 +55,7 @@ impl Calls {
             let attempt = self.breakers.attempt(server, &self.config.breaker).map_err(|paused| Failure {
                 retry_after: paused.retry_after,
                 ..Failure::new(
-                    Kind::UpstreamUnavailable,
+                    ToolErrorKind::UpstreamUnavailable,
                     "The server has failed repeatedly, so calls to it are paused.",
                 )
             })?;
@@ -65,7 +65,7 @@ impl Calls {
                     attempt.end(true);
                 }
                 return Err(Failure::new(
-                    Kind::Timeout,
+                    ToolErrorKind::Timeout,
                     "The server did not answer within the tool's timeout.",
                 ));
             };
@@ -93,16 +93,17 @@ impl Calls {
 
     fn explain(&self, server: &str, fault: Fault) -> Failure {
         match fault {
-            Fault::Refused(why) => Failure::new(Kind::EgressRefused, format!("{why}.")),
+            Fault::Refused(why) => Failure::new(ToolErrorKind::EgressRefused, format!("{why}.")),
             Fault::TooLarge(most) => {
-                Failure::new(Kind::TooLarge, format!("The response is larger than {most} bytes."))
+                Failure::new(ToolErrorKind::TooLarge, format!("The response is larger than {most} bytes."))
             }
-            Fault::Unreachable(why) if self.client.report().is_some() => {
-                Failure::new(Kind::UpstreamUnavailable, format!("The server could not be reached: {why}."))
-            }
+            Fault::Unreachable(why) if self.client.report().is_some() => Failure::new(
+                ToolErrorKind::UpstreamUnavailable,
+                format!("The server could not be reached: {why}."),
+            ),
             Fault::Unreachable(why) => {
                 tracing::warn!("{server} could not be reached: {why}");
-                Failure::new(Kind::UpstreamUnavailable, "The server could not be reached.")
+                Failure::new(ToolErrorKind::UpstreamUnavailable, "The server could not be reached.")
             }
         }
     }
@@ -111,7 +112,10 @@ impl Calls {
 fn no_socket() -> Failure {
     let message = "This tenant's share of outbound connections stayed in use for the tool's whole timeout. \
                    Close some in its jobs or sessions, or try again later.";
-    Failure { retry_after: Some(Duration::from_secs(1)), ..Failure::new(Kind::UpstreamUnavailable, message) }
+    Failure {
+        retry_after: Some(Duration::from_secs(1)),
+        ..Failure::new(ToolErrorKind::UpstreamUnavailable, message)
+    }
 }
 
 fn is_transient(response: &Response) -> bool {
@@ -130,7 +134,11 @@ fn retry_after(response: &Response) -> Option<Duration> {
 
 /// The failure for a response whose status is not 2xx.
 pub fn status_failure(response: &Response) -> Failure {
-    let kind = if is_transient(response) { Kind::UpstreamUnavailable } else { Kind::UpstreamRefused };
+    let kind = if is_transient(response) {
+        ToolErrorKind::UpstreamUnavailable
+    } else {
+        ToolErrorKind::UpstreamRefused
+    };
     Failure {
         retry_after: retry_after(response),
         ..Failure::new(kind, format!("The server answered {}.", response.status))

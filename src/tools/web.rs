@@ -1,7 +1,7 @@
 //! `http_request` and `graphql`: requests to addresses that the caller chose, each hop under the egress rules.
 
 use super::upstream::{json_of, status_failure};
-use super::{BuiltIn, Calls, Failure, Kind, template};
+use super::{BuiltIn, Failure, HttpCaller, ToolErrorKind, template};
 use crate::egress::{Request, Response};
 use crate::job::quoted;
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -35,7 +35,7 @@ pub fn only_reads(which: BuiltIn, arguments: &Value) -> bool {
     }
 }
 
-impl Calls {
+impl HttpCaller {
     pub async fn http_request(&self, tenant: &str, arguments: &Value) -> Result<Value, Failure> {
         let method = arguments["method"].as_str().and_then(|method| method.parse().ok()).unwrap_or_default();
         let (url, response) = self
@@ -63,7 +63,7 @@ impl Calls {
             }
         }
         match status_failure(&response) {
-            failure if failure.kind == Kind::UpstreamUnavailable => Err(failure.with(result)),
+            failure if failure.kind == ToolErrorKind::UpstreamUnavailable => Err(failure.with(result)),
             _ => Ok(result),
         }
     }
@@ -89,13 +89,13 @@ impl Calls {
         }
         let Some(result) = result else {
             return Err(Failure::new(
-                Kind::InvalidResult,
+                ToolErrorKind::InvalidResult,
                 "The server's answer is not GraphQL; check the url.",
             ));
         };
         if result["data"].is_null() {
             let message = "The server refused the query; the result's errors say why.";
-            return Err(Failure::new(Kind::UpstreamRefused, message).with(result));
+            return Err(Failure::new(ToolErrorKind::UpstreamRefused, message).with(result));
         }
         Ok(result)
     }
@@ -120,7 +120,7 @@ impl Calls {
                 request.url.join(&String::from_utf8_lossy(location.as_bytes())).ok().filter(is_plain_http);
             let next = next.ok_or_else(|| {
                 Failure::new(
-                    Kind::EgressRefused,
+                    ToolErrorKind::EgressRefused,
                     "The server redirected to an address that is not plain HTTP or HTTPS.",
                 )
             })?;
@@ -143,7 +143,7 @@ impl Calls {
             request.url = next;
         }
         Err(Failure::new(
-            Kind::UpstreamRefused,
+            ToolErrorKind::UpstreamRefused,
             format!("The server redirected more than {MAX_REDIRECTS} times."),
         ))
     }

@@ -51,6 +51,13 @@ def gateway_of(supervisor):
     return next((pid for pid in children(supervisor) if argv(pid)[1:2] == ["gateway"]), None)
 
 
+def factories_of(supervisor):
+    """A cell's PID 1 has the factory's arguments too, but another name."""
+    return [
+        pid for pid in children(supervisor) if is_running(pid) and status(pid).get("Name") == "cordon-factory"
+    ]
+
+
 def templates_of(supervisor):
     return [pid for pid in children(supervisor) if is_running(pid) and "/template-" in read(pid, "cgroup")]
 

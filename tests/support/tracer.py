@@ -95,13 +95,17 @@ def skip_call(pid):
 class Tracer:
     """`roles` names the process `pid`, then each generation that is followed, up to an exec.
 
+    `child` is a child of `pid` that exists already, and that the later generations descend from.
+
     `label(role, name, arguments)` gives the name to count a call under, or None to pass over it.
     `before(pid)` runs while the chosen call waits, and says whether it is to fail.
     """
 
-    def __init__(self, pid, roles, label=lambda role, name, arguments: name, before=lambda pid: True):
+    def __init__(
+        self, pid, roles, label=lambda role, name, arguments: name, before=lambda pid: True, child=None
+    ):
         self._pid, self._roles, self._label, self._before = pid, roles, label, before
-        self._generation = {pid: 0}
+        self._generation = {pid: 0} if child is None else {pid: 0, child: 1}
         self._newborn, self._failing = set(), {}
         self._attached, self._done = threading.Event(), False
         self._thread = threading.Thread(target=self._trace, daemon=True)
@@ -125,10 +129,14 @@ class Tracer:
         self._thread.join()
 
     def _trace(self):
-        ptrace(SEIZE, self._pid, 0, MARK_CALLS | REPORT_EXEC | (FOLLOW_CHILDREN if self._roles[1:] else 0))
-        ptrace(INTERRUPT, self._pid)
+        for pid in self._generation:
+            ptrace(SEIZE, pid, 0, MARK_CALLS | REPORT_EXEC | (FOLLOW_CHILDREN if self._roles[1:] else 0))
+            ptrace(INTERRUPT, pid)
         while not self._done:
-            pid, status = os.waitpid(-1, WAIT_FOR_OWN_TRACEES)
+            try:
+                pid, status = os.waitpid(-1, WAIT_FOR_OWN_TRACEES)
+            except ChildProcessError:
+                return  # every tracee has ended
             self._attached.set()
             if os.WIFSTOPPED(status):
                 # A tracee can be killed at any moment.

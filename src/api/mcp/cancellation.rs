@@ -8,10 +8,10 @@ use tokio_util::sync::CancellationToken;
 
 /// The calls under way that a later request may cancel.
 #[derive(Default)]
-pub struct Calls(Mutex<HashMap<String, CancellationToken>>);
+pub struct RunningCalls(Mutex<HashMap<String, CancellationToken>>);
 
 pub struct Registered<'a> {
-    calls: &'a Calls,
+    calls: &'a RunningCalls,
     key: String,
     pub cancel: CancellationToken,
 }
@@ -20,7 +20,7 @@ fn call_key(tenant: &str, client: &str, id: &impl Serialize) -> String {
     json!([tenant, client, id]).to_string()
 }
 
-impl Calls {
+impl RunningCalls {
     fn all(&self) -> MutexGuard<'_, HashMap<String, CancellationToken>> {
         self.0.lock().expect("no holder panics")
     }

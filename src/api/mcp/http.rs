@@ -4,7 +4,7 @@
 //! by an id that only its session makes unique.
 
 use super::server::{Mcp, Server};
-use crate::document::unmark;
+use crate::document::to_utf8;
 use crate::http::{JSON, Needs, Peer, Protocol, Route, body, browsers, events, route};
 use crate::job::{Code, Problem, random_hex};
 use crate::layers::Caller;
@@ -77,7 +77,7 @@ async fn over_http(mcp: Arc<Mcp>, caller: Caller, request: Request) -> Result<Re
         Err(problem) if matches!(problem.code, Code::TooLarge | Code::Malformed) => return Err(problem),
         other => other.unwrap_or_default(),
     };
-    let payload = match unmark(&payload) {
+    let payload = match to_utf8(&payload) {
         Ok(plain) if *plain != *payload => Bytes::from(plain.into_owned()),
         _ => payload.clone(),
     };

@@ -1,6 +1,6 @@
 //! Answers MCP requests, on either transport: lists and calls the declared tools that the caller may use.
 
-use super::cancellation::Calls;
+use super::cancellation::RunningCalls;
 use super::shapes;
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
@@ -24,7 +24,7 @@ pub struct Mcp {
     tools: Arc<Tools>,
     snapshot: Arc<CurrentSnapshot>,
     refusals: Arc<Refusals>,
-    pub calls: Calls,
+    pub calls: RunningCalls,
 }
 
 impl Mcp {
@@ -33,7 +33,7 @@ impl Mcp {
             tools: services.tools.clone(),
             snapshot: services.snapshot.clone(),
             refusals: services.refusals.clone(),
-            calls: Calls::default(),
+            calls: RunningCalls::default(),
         }
     }
 }

@@ -157,7 +157,7 @@ pub async fn wrap(
     admit(&admitter, &caller, user).await?;
     let snapshot = current.get();
     let bytes = tool.len() + text.len();
-    let work = move || Json(Wrapped { wrapped: guard::wrap(&tool, &snapshot.guard.defuse(&text)) });
+    let work = move || Json(Wrapped { wrapped: guard::wrap(&tool, &snapshot.guard.mark_injections(&text)) });
     compute(caller.tenant.name(), bytes, work).await
 }
 

@@ -7,7 +7,7 @@ use crate::job::Problem;
 use crate::layers::Caller;
 use crate::services::job_events::Follower;
 use crate::services::tools::{Answer, CallReply, Tools};
-use crate::tools::{Call, Effects, Failure, Format, Kind};
+use crate::tools::{Call, Effects, Failure, Format, ToolErrorKind};
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
@@ -61,7 +61,8 @@ fn respond(CallReply { answer, receipt, replay }: CallReply) -> Response {
     let headers = receipt.as_ref().map(reply::layer_headers);
     let keep_for = replay.map(|replay| Extension(KeepFor(replay)));
     // Replaying a temporary failure would make its advice to try again useless.
-    let is_temporary = matches!(answer.error_code, Some(Kind::UpstreamUnavailable | Kind::Cancelled));
+    let is_temporary =
+        matches!(answer.error_code, Some(ToolErrorKind::UpstreamUnavailable | ToolErrorKind::Cancelled));
     (headers, keep_for, reply::provisional_if(is_temporary), Json(answer)).into_response()
 }
 
@@ -73,7 +74,7 @@ pub fn after_crash(KeyedRequest { snapshot, path, fields, .. }: &KeyedRequest) -
     let tool = snapshot.tools.get(&call.name).ok()?;
     let reply = |_| {
         let why = "The daemon died during this call, which may have had effects.";
-        Json(Answer::from(Err(Failure::new(Kind::Interrupted, why)))).into_response()
+        Json(Answer::from(Err(Failure::new(ToolErrorKind::Interrupted, why)))).into_response()
     };
     let writes = tool.effects(Some(&tool.arguments(call.arguments).ok()?)) == Effects::Writes;
     if writes { Some(Box::new(reply)) } else { None }

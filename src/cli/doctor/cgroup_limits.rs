@@ -1,10 +1,10 @@
 //! The limits of the cgroup that cordon was started in, for `cordon doctor`. They bound the daemon and all of
 //! its jobs together, whatever each job's own limits are.
 
-use crate::cell::cgroup::Folders;
 use crate::job::MIB;
 use anyhow::{Context, Result, ensure};
 use cgroups_rs::{MaxValue, cpu::CpuController, memory::MemController, pid::PidController};
+use privileged::host::cgroup::Folders;
 use std::path::Path;
 
 /// cgroup v1 shows "no memory limit" as `i64::MAX` rounded down to a whole page, which is above this.

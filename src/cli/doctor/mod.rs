@@ -3,12 +3,15 @@
 mod cgroup_limits;
 
 use super::sandbox::{SandboxArgs, without_daemon};
-use crate::cell::{Finding, Host, cgroup};
-use crate::config::{Config, Layer};
+use crate::config::{Config, Waiver};
+use crate::host::{MissingLayer, PreparedHost};
+use crate::job::name_of;
 use crate::job::{Job, JobResult, Limits, Status};
 use crate::runner::{Control, Runner};
 use anyhow::Result;
+use clap::ValueEnum;
 use serde::Serialize;
+use wire::Layer;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -146,25 +149,25 @@ pub fn main(args: Args) -> Result<u8> {
 }
 
 fn run_checks(mut config: Config) -> Result<Vec<Check>> {
-    let missing = Host::probe()?.missing;
-    // Waive every missing layer for now, so that the others can still be tried.
-    let waived = std::mem::replace(
-        &mut config.sandbox.allow_missing,
-        missing.iter().map(|found| found.layer).collect(),
-    );
+    let missing = PreparedHost::new(nix::unistd::getpid())?.missing;
+    // Waive every layer for now, so that those which the host has can still be tried.
+    let waived = std::mem::replace(&mut config.sandbox.allow_missing, Waiver::value_variants().to_vec());
     config.ceilings = Default::default();
     without_daemon(config, async |runner| {
         let mut checks = Vec::new();
         for trial in trials() {
-            checks.push(match missing.iter().find(|finding| finding.layer == trial.layer) {
-                Some(Finding { layer, cause, remedy }) => Check {
-                    required: !waived.iter().any(|waiver| waiver.waives(*layer)),
+            checks.push(match missing.iter().find(|missing| missing.layer == trial.layer) {
+                Some(MissingLayer { layer, cause, remedy }) => Check {
+                    required: !waived.iter().any(|waiver| waiver.layers().contains(layer)),
                     ..Check::new(
-                        layer,
-                        Err(Failure::new(cause, format!("{remedy}; or pass --allow-missing {layer}"))),
+                        name_of(layer),
+                        Err(Failure::new(
+                            cause,
+                            format!("{remedy}; or pass --allow-missing {}", name_of(layer)),
+                        )),
                     )
                 },
-                None => Check::new(trial.layer, try_layer(&runner, &trial).await),
+                None => Check::new(name_of(&trial.layer), try_layer(&runner, &trial).await),
             });
         }
         checks.push(check_cgroup_limits());
@@ -191,7 +194,7 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
 
 /// Only informs: cordon works the same whether or not these limits can be read.
 fn check_cgroup_limits() -> Check {
-    let outcome = cgroup_limits::describe(&cgroup::own_folders())
+    let outcome = cgroup_limits::describe(&crate::host::own_cgroup())
         .map_err(|error| Failure::new(format!("{error:#}"), "let this user read the files of that cgroup"));
     Check { required: false, ..Check::new("cgroup", outcome) }
 }

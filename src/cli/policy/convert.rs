@@ -2,7 +2,7 @@
 
 use super::context::Context;
 use crate::document::Document;
-use crate::policy::filter::{Refusal, compile};
+use crate::policy::filter::{FilterMode, compile};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, bpf, oci, write};
 use anyhow::{Context as _, Result, ensure};
@@ -80,7 +80,7 @@ pub fn export(context: &Context, args: &ExportArgs) -> Result<u8> {
             (format!("{}\n", serde_json::to_string_pretty(&profile)?).into_bytes(), json!(profile), notes)
         }
         Format::Bpf => {
-            let bytes = bpf::to_bytes(&compile(&policy, args.arch, Refusal::Direct)?);
+            let bytes = bpf::to_bytes(&compile(&policy, args.arch, FilterMode::Direct)?);
             let report = json!({ "arch": args.arch.to_string(), "bpf_base64": STANDARD.encode(&bytes) });
             (bytes, report, vec!["BPF cannot express the Landlock paths, which are left out".to_owned()])
         }

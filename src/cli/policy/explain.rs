@@ -2,9 +2,9 @@
 
 use super::context::Context;
 use crate::job::name_of;
-use crate::policy::filter::{Refusal, compile};
+use crate::policy::filter::{FilterMode, compile};
 use crate::policy::syscalls::{self, Arch};
-use crate::policy::{Action, Clause, Origin, Policy, bpf, lint};
+use crate::policy::{Action, Clause, Policy, RuleSource, bpf, lint};
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 
@@ -44,7 +44,7 @@ fn effect(action: Action) -> &'static str {
 pub fn main(context: &Context, args: &Args) -> Result<u8> {
     let policy = context.set.open(&args.policy)?;
     if args.bpf {
-        let lines = bpf::disassemble(&compile(&policy, args.arch, Refusal::Notify)?, args.arch);
+        let lines = bpf::disassemble(&compile(&policy, args.arch, FilterMode::Notify)?, args.arch);
         context
             .show(&json!({ "arch": args.arch.to_string(), "instructions": lines }), lines.iter().cloned())?;
     } else if let Some(call) = &args.syscall {
@@ -72,14 +72,14 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
     Ok(0)
 }
 
-fn rule_json(origin: &Origin, action: Action, when: &[String]) -> Value {
-    let Origin { group, reason, place } = origin;
+fn rule_json(origin: &RuleSource, action: Action, when: &[String]) -> Value {
+    let RuleSource { group, reason, place } = origin;
     json!({ "group": group, "action": action, "when": when, "reason": reason, "file": place.file, "line": place.line })
 }
 
 /// A group of the policy file that bears on one system call's verdict.
 struct Cause<'a> {
-    origin: &'a Origin,
+    origin: &'a RuleSource,
     action: Action,
     /// Alternative conditions. Empty if the group has none.
     when: Vec<String>,
@@ -133,7 +133,7 @@ fn one_call(context: &Context, policy: &Policy, call: &str, args: &Args) -> Resu
         lines.push("  no group names it, and what is not allowed is refused".to_owned());
     }
     for Cause { origin, action, when } in &causes {
-        let Origin { group, reason, place } = origin;
+        let RuleSource { group, reason, place } = origin;
         let when =
             if when.is_empty() { String::new() } else { format!(" when {}", when.join("\n      or ")) };
         lines.push(format!("  {}:{}: group {group:?}: {}{when}", place.file, place.line, name_of(action)));
@@ -151,14 +151,14 @@ fn one_call(context: &Context, policy: &Policy, call: &str, args: &Args) -> Resu
 }
 
 struct Group<'a> {
-    origin: &'a Origin,
+    origin: &'a RuleSource,
     action: Action,
     when: Vec<String>,
     calls: Vec<&'a str>,
 }
 
 impl Group<'_> {
-    fn is_for(&self, origin: &Origin, action: Action) -> bool {
+    fn is_for(&self, origin: &RuleSource, action: Action) -> bool {
         self.action == action
             && self.origin.place.file == origin.place.file
             && self.origin.group == origin.group
@@ -169,7 +169,7 @@ impl Group<'_> {
 /// The groups still in force after inheritance, with the calls that `arch` has.
 fn groups<'a>(policy: &'a Policy, arch: Arch) -> Vec<Group<'a>> {
     let mut groups: Vec<Group> = Vec::new();
-    let mut add = |call: &'a str, origin: &'a Origin, action: Action, when: Option<String>| {
+    let mut add = |call: &'a str, origin: &'a RuleSource, action: Action, when: Option<String>| {
         let index = match groups.iter().position(|group| group.is_for(origin, action)) {
             Some(index) => index,
             None => {

@@ -3,7 +3,7 @@
 use super::context::{Context, EXIT_FINDINGS};
 use crate::job::name_of;
 use crate::policy::diff::{self, Direction};
-use crate::policy::filter::{Refusal, compile};
+use crate::policy::filter::{FilterMode, compile};
 use crate::policy::lint::{self, Finding, Severity};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Faults, bpf, number};
@@ -123,7 +123,7 @@ pub fn test(context: &Context, args: &TestArgs) -> Result<u8> {
             .map_err(Into::into)
             .and_then(bpf::read)
             .with_context(|| path.display().to_string())?,
-        None => compile(&policy, Arch::NATIVE, Refusal::Notify)?,
+        None => compile(&policy, Arch::NATIVE, FilterMode::Notify)?,
     };
     let proof = crate::proof::prove(&policy, &filter)?;
     let ok = proof.disagreements.is_empty();

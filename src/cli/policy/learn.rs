@@ -2,16 +2,18 @@
 
 use super::context::Context;
 use super::convert::Output;
+use super::recorder::{self, AllowedCall};
 use crate::cli::run::read_program;
 use crate::cli::sandbox::without_daemon;
-use crate::config::{Config, Layer, units};
+use crate::config::{Config, Waiver, units};
 use crate::job::{Job, JobResult, LimitChoices, Status, name_of};
-use crate::policy::filter::Refusal;
+use crate::policy::filter::FilterMode;
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, LAUNCH_CALLS, Policy, Right, Rule, lint, write};
-use crate::runner::Control;
+use crate::runner::{Control, Runner};
 use anyhow::{Context as _, Result, ensure};
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 /// Whether a run makes these depends on when a signal happens to arrive.
@@ -38,7 +40,7 @@ pub struct Args {
     timeout: Option<u64>,
     /// Go on without these layers where the host lacks them
     #[arg(long, value_name = "LAYERS", value_delimiter = ',', ignore_case = true)]
-    allow_missing: Vec<Layer>,
+    allow_missing: Vec<Waiver>,
     #[command(flatten)]
     output: Output,
     /// The program's arguments
@@ -53,9 +55,32 @@ struct Lab<'a> {
 }
 
 impl Lab<'_> {
-    fn run(&self, policy: &Policy, refusal: Refusal) -> Result<JobResult> {
+    fn run(&self, policy: &Policy) -> Result<JobResult> {
+        self.run_with(policy, FilterMode::Notify, async |runner, job| {
+            Ok(runner.run(job, &Control::default()).await?)
+        })
+    }
+
+    /// The calls that one run makes and `policy` allows.
+    fn record(&self, policy: &Policy) -> Result<BTreeSet<AllowedCall>> {
+        self.run_with(policy, FilterMode::Record, async |runner, job| {
+            let (sender, listener) = std::sync::mpsc::channel();
+            let policy = policy.clone();
+            let recording =
+                std::thread::spawn(move || Some(recorder::record(&listener.recv().ok()?, &policy)));
+            runner.run(job, &Control { seccomp_listener: Some(sender), ..Control::default() }).await?;
+            recording.join().ok().flatten().context("no system call can be recorded without seccomp")
+        })
+    }
+
+    fn run_with<T>(
+        &self,
+        policy: &Policy,
+        mode: FilterMode,
+        work: impl AsyncFnOnce(&Runner, &Job) -> Result<T>,
+    ) -> Result<T> {
         let mut config = self.config.clone();
-        config.own_policy = Some((policy.clone(), refusal));
+        config.own_policy = Some((policy.clone(), mode));
         without_daemon(config, async |runner| {
             let settings = runner.settings();
             let language = self
@@ -67,7 +92,7 @@ impl Lab<'_> {
             let mut job =
                 Job { language: language.to_owned(), policy: policy.name.clone(), ..self.job.clone() };
             runner.check(&mut job)?;
-            Ok(runner.run(&job, &Control::default()).await?)
+            work(&runner, &job).await
         })
     }
 }
@@ -90,7 +115,7 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
     };
     let lab = Lab { config, job, args };
 
-    let runs = [lab.run(&base, Refusal::Record)?, lab.run(&base, Refusal::Record)?];
+    let runs = [lab.run(&base)?, lab.run(&base)?];
     let first = &runs[0];
     let last_words = first.message.as_deref().or(first.stderr.trim().lines().last()).unwrap_or_default();
     ensure!(
@@ -105,12 +130,12 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
     };
     let [once, again] = runs.each_ref().map(traits);
     let runs_alike = |policy: &Policy| {
-        lab.run(policy, Refusal::Notify).is_ok_and(|run| {
+        lab.run(policy).is_ok_and(|run| {
             traits(&run).iter().zip(once.iter().zip(&again)).all(|(now, (a, b))| a != b || now == a)
         })
     };
 
-    let mut policy = narrowed(&base, &runs.each_ref().map(|run| &run.calls_made[..]).concat());
+    let mut policy = narrowed(&base, &(&lab.record(&base)? | &lab.record(&base)?));
     ensure!(
         runs_alike(&policy),
         "the program does not make the same calls on every run, so no policy was learned"
@@ -123,10 +148,13 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
         .flat_map(|(right, paths)| paths.into_iter().map(move |path| (right, path)))
     {
         // Writing includes reading, which may be all that the program needs.
-        for weaker in [None].into_iter().chain((right == Right::Write).then_some(Some(Right::Read))) {
+        let replacements: &[_] = if right == Right::Write { &[None, Some(Right::Read)] } else { &[None] };
+        for weaker in replacements {
             let mut fewer = policy.clone();
             fewer.paths.0.entry(right).or_default().remove(path);
-            weaker.into_iter().for_each(|weaker| fewer.paths.add(weaker, path));
+            if let Some(weaker) = weaker {
+                fewer.paths.add(*weaker, path);
+            }
             if runs_alike(&fewer) {
                 policy = fewer;
                 break;
@@ -158,7 +186,7 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
 }
 
 /// `base`, allowing only what was `made`: each call's number, with the clause that allowed it.
-fn narrowed(base: &Policy, made: &[(u32, Option<usize>)]) -> Policy {
+fn narrowed(base: &Policy, made: &BTreeSet<AllowedCall>) -> Policy {
     let mut policy = base.clone();
     policy.rules.retain(|call, rule: &mut Rule| {
         let was_made = |clause| {

@@ -5,6 +5,7 @@ mod convert;
 mod explain;
 mod inspect;
 mod learn;
+mod recorder;
 
 pub use context::TROUBLE;
 

@@ -3,7 +3,7 @@
 use super::profile::{Argument, ENOSYS, EPERM, Entry, Extension, Profile};
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::Arch;
-use crate::policy::{Action, Condition, Origin, Policy, Rule, Test};
+use crate::policy::{Action, Condition, Policy, Rule, RuleSource, Test};
 use anyhow::{Result, anyhow};
 
 /// Returns the profile, and notes on what a container runtime will not enforce as cordon does.
@@ -41,7 +41,7 @@ pub fn export(policy: &Policy, arch: Arch) -> Result<(Profile, Vec<String>)> {
 }
 
 fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
-    let entry = |action, origin: &Origin, args: Vec<Argument>| {
+    let entry = |action, origin: &RuleSource, args: Vec<Argument>| {
         let (action, errno_ret) = match action {
             Action::Allow => ("SCMP_ACT_ALLOW", None),
             Action::Refuse => ("SCMP_ACT_ERRNO", Some(EPERM)),

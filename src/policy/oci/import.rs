@@ -1,10 +1,10 @@
 //! A profile as a policy. Where the two differ, the policy is the stricter, and a note says so.
 
 use super::profile::{Argument, ENOSYS, EPERM, Entry, Profile, Scope};
-use crate::document::{Document, Located, closest, visible, with_suggestion};
+use crate::document::{Document, Located, closest, escape_for_terminal, with_suggestion};
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::{Arch, known_names};
-use crate::policy::{Action, Clause, Condition, Origin, Policy, Rule, Test};
+use crate::policy::{Action, Clause, Condition, Policy, Rule, RuleSource, Test};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,7 +30,11 @@ pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy,
     let json = json.pointer_mut("/linux/seccomp").map(serde_json::Value::take).unwrap_or(json);
     let profile: Profile = serde_path_to_error::deserialize(json)
         .map_err(|error| {
-            anyhow!(visible(&format!("{}: {}", error.path(), with_suggestion(&error.inner().to_string()))))
+            anyhow!(escape_for_terminal(&format!(
+                "{}: {}",
+                error.path(),
+                with_suggestion(&error.inner().to_string())
+            )))
         })
         .with_context(|| format!("{} is no seccomp profile", document.name))?;
     let mut reader = Reader { document, arch, notes: BTreeSet::new() };
@@ -44,7 +48,7 @@ pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy,
                     policy.paths.add(*right, path);
                 }
             }
-            policy.purpose = visible(&own.purpose);
+            policy.purpose = escape_for_terminal(&own.purpose);
             policy.accepted = own.accept;
         }
         None => {
@@ -259,22 +263,22 @@ impl Reader<'_> {
 
     /// The group for the entry at `index`. A comment of the form `NAME: REASON`, as cordon exports, gives
     /// both.
-    fn origin(&self, index: usize, name: &str, comment: Option<&str>) -> Origin {
+    fn origin(&self, index: usize, name: &str, comment: Option<&str>) -> RuleSource {
         let imported = format!("From {}.", self.document.name);
         let comment = comment.filter(|comment| !comment.trim().is_empty()).unwrap_or(&imported);
         let (group, reason) = comment
             .split_once(": ")
             .filter(|(_, reason)| !reason.trim().is_empty())
             .unwrap_or((name, comment));
-        Origin {
-            group: visible(group).into(),
-            reason: visible(reason).into(),
+        RuleSource {
+            group: escape_for_terminal(group).into(),
+            reason: escape_for_terminal(reason).into(),
             place: Located { line: index, ..Located::default() },
         }
     }
 
     fn note(&mut self, text: impl Into<String>) {
-        self.notes.insert(visible(&text.into()));
+        self.notes.insert(escape_for_terminal(&text.into()));
     }
 }
 

@@ -7,12 +7,12 @@
 
 use super::environment::Environment;
 use super::user::ShimUser;
-use crate::sys::mount::{attach_tree, clone_tree};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, umask};
+use privileged::sys::mount::{attach_tree, clone_tree};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

@@ -12,7 +12,6 @@ mod environment;
 mod reaper;
 mod user;
 
-use crate::sys::process::{Fork, close_all_on_exec};
 use anyhow::{Context, Result, bail};
 use environment::Environment;
 use nix::errno::Errno;
@@ -21,9 +20,10 @@ use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
+use privileged::sys::process::{Fork, close_all_on_exec};
 use std::convert::Infallible;
 use std::io::{self, PipeReader, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -49,7 +49,7 @@ pub fn run(shim: &Path, args: &[String]) -> Result<String> {
     let (stderr, stderr_writer) = io::pipe()?;
     // Nothing is written to this pipe. The reaper sees it close when the caller stops waiting, or dies.
     let (caller_gone, caller_waiting) = io::pipe()?;
-    let keep = vec![stdout_writer.as_fd(), stderr_writer.as_fd(), caller_gone.as_fd()];
+    let keep = vec![stdout_writer.as_raw_fd(), stderr_writer.as_raw_fd(), caller_gone.as_raw_fd()];
     let forked = Fork { keep, ..Fork::default() }.run(|| {
         if dup2_stdout(&stdout_writer).is_err() || dup2_stderr(&stderr_writer).is_err() {
             return NOT_STARTED;

@@ -3,13 +3,13 @@
 //! It is a child subreaper: the kernel makes it the parent of each orphan beneath it, even one that has
 //! started a new session. Unlike a pid namespace, that needs no privilege.
 
-use crate::sys::process::{Fork, pidfd_open, reap, reset_signals};
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpid, setsid};
+use privileged::sys::process::{Fork, pidfd_open, reap, reset_signals};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;

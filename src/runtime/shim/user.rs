@@ -1,9 +1,9 @@
 //! The user that a shim runs as.
 
-use crate::sys::process::clear_bounding_set;
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability};
 use nix::unistd::{Gid, Uid, User, geteuid, setgroups, setresgid, setresuid};
+use privileged::sys::process::clear_bounding_set;
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};

@@ -2,7 +2,7 @@
 
 use super::budget::{Account, Capacity};
 use crate::job::{Job, MIB, Problem};
-use crate::runner::{Gate, Runner, Session};
+use crate::runner::{EgressProxy, Runner, Session};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use tokio::sync::OwnedMutexGuard;
@@ -14,7 +14,7 @@ const START_BYTES: u64 = 256 * MIB;
 pub struct SessionCell {
     /// While no cell is running, its `files` are those for the next cell.
     job: Job,
-    gate: Option<Arc<dyn Gate>>,
+    proxy: Option<Arc<dyn EgressProxy>>,
     session: Option<Session>,
     /// `None` once the session is closed.
     account: Option<Account>,
@@ -24,9 +24,9 @@ pub struct SessionCell {
 }
 
 impl SessionCell {
-    pub fn new(job: Job, gate: Option<Arc<dyn Gate>>, account: Account) -> Self {
+    pub fn new(job: Job, proxy: Option<Arc<dyn EgressProxy>>, account: Account) -> Self {
         let account = Some(account);
-        Self { job, gate, session: None, account, unreported_loss: false, last_used: Instant::now() }
+        Self { job, proxy, session: None, account, unreported_loss: false, last_used: Instant::now() }
     }
 
     /// Starts an interpreter if there is none. Do not call it while memory is reserved for a run.
@@ -92,7 +92,7 @@ impl SessionCell {
     }
 
     async fn start(&mut self, runner: &Runner, memory_bytes: u64) -> Result<(), Problem> {
-        self.session = Some(runner.open_session(&self.job, self.gate.clone(), memory_bytes).await?);
+        self.session = Some(runner.open_session(&self.job, self.proxy.clone(), memory_bytes).await?);
         self.job.files = Vec::new();
         Ok(())
     }

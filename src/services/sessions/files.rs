@@ -3,7 +3,7 @@
 use super::cell::CellGuard;
 use super::open::{OpenSession, gone};
 use super::service::Sessions;
-use crate::cell::FileOperation;
+use crate::init::FileOperation;
 use crate::job::{Limits, MIB, Problem, WorkPath};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper::body::Bytes;

@@ -1,7 +1,7 @@
 //! What a call gives back.
 
 use crate::guard::{self, Guard};
-use crate::tools::{Failure, FieldFault, Kind};
+use crate::tools::{Failure, FieldFault, ToolErrorKind};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ enum CallStatus {
 pub struct Answer {
     status: CallStatus,
     pub result: Value,
-    pub error_code: Option<Kind>,
+    pub error_code: Option<ToolErrorKind>,
     pub message: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     action: Option<&'static str>,
@@ -74,7 +74,7 @@ impl Answer {
     /// Masks and defuses all that a model could read, then wraps it. Files and images keep their bytes.
     pub fn guarded(mut self, guard: &Guard, tool: &str) -> Self {
         let mut parts = json!([self.readable(), self.message]);
-        guard.screen(&mut parts);
+        guard.clean_tool_result(&mut parts);
         let mut whole = std::mem::replace(&mut self.result, parts[0].take());
         self.message = parts[1].as_str().map(String::from);
         for list in ATTACHMENTS {

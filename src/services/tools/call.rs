@@ -7,7 +7,7 @@ use crate::layers::{
 use crate::services::job_events::Follower;
 use crate::services::sessions::Sessions;
 use crate::services::{Jobs, Snapshot};
-use crate::tools::{Failure, Kind, Tool};
+use crate::tools::{Failure, Tool, ToolErrorKind};
 use serde_json::Value;
 use std::sync::{Arc, Mutex};
 
@@ -27,9 +27,9 @@ impl From<Problem> for CallError {
     /// A problem that different arguments would cure goes to the model as a failure.
     fn from(problem: Problem) -> Self {
         let kind = match problem.code {
-            Code::Invalid => Kind::InvalidArguments,
-            Code::NotFound => Kind::NotFound,
-            Code::TooLarge => Kind::TooLarge,
+            Code::Invalid => ToolErrorKind::InvalidArguments,
+            Code::NotFound => ToolErrorKind::NotFound,
+            Code::TooLarge => ToolErrorKind::TooLarge,
             _ => return Self::Refused(problem),
         };
         Failure::new(kind, problem.detail).into()
@@ -108,9 +108,9 @@ pub fn cut_short(status: Status) -> Option<Failure> {
 }
 
 fn cancelled() -> Failure {
-    Failure::new(Kind::Cancelled, "The call was cancelled.")
+    Failure::new(ToolErrorKind::Cancelled, "The call was cancelled.")
 }
 
 fn interrupted() -> Failure {
-    Failure::new(Kind::Interrupted, "The daemon stopped during the call.")
+    Failure::new(ToolErrorKind::Interrupted, "The daemon stopped during the call.")
 }

@@ -6,7 +6,7 @@ use crate::layers::Submission;
 use crate::runner::Control;
 use crate::services::network::egress_proxy;
 use crate::services::sessions::SessionCode;
-use crate::tools::{Failure, Kind, Script};
+use crate::tools::{Failure, Script, ToolErrorKind};
 use serde_json::{Value, json};
 
 /// What `run_code` keeps of a result.
@@ -92,7 +92,8 @@ impl ToolCall {
         if let Some(is_new) = is_new {
             result["new_session"] = is_new.into();
         }
-        let kind = if ran.status == Status::Timeout { Kind::Timeout } else { Kind::CodeFailed };
+        let kind =
+            if ran.status == Status::Timeout { ToolErrorKind::Timeout } else { ToolErrorKind::CodeFailed };
         let why = ran.message.unwrap_or_else(|| {
             ran.exit_code.map_or_else(
                 || "The code was ended by a signal.".into(),
@@ -128,7 +129,7 @@ impl ToolCall {
         };
         self.jobs.runner.check(&mut job).map_err(|problem| self.broken(&problem.detail))?;
         let control = Control {
-            gate: egress_proxy(&self.jobs.runner, &self.caller, &job)?,
+            proxy: egress_proxy(&self.jobs.runner, &self.caller, &job)?,
             ..self.jobs.control(&self.caller)
         };
         let JobResult { status, stdout, exit_code, .. } =
@@ -136,14 +137,15 @@ impl ToolCall {
         let printed = serde_json::from_str(&stdout).unwrap_or_else(|_| json!(stdout.trim_end_matches('\n')));
         Err(match (status, printed["error"].as_str()) {
             (Status::Ok, _) => return Ok(printed),
-            (Status::Error, Some(said)) => {
-                Failure::new(Kind::InvalidArguments, said.chars().take(MAX_MESSAGE_CHARS).collect::<String>())
-            }
+            (Status::Error, Some(said)) => Failure::new(
+                ToolErrorKind::InvalidArguments,
+                said.chars().take(MAX_MESSAGE_CHARS).collect::<String>(),
+            ),
             (Status::Timeout | Status::CpuLimit, _) => {
-                Failure::new(Kind::Timeout, "The tool did not finish within its time limit.")
+                Failure::new(ToolErrorKind::Timeout, "The tool did not finish within its time limit.")
             }
             (Status::MemoryLimit | Status::OutputLimit, _) => {
-                Failure::new(Kind::TooLarge, "The work was too large for the tool's limits.")
+                Failure::new(ToolErrorKind::TooLarge, "The work was too large for the tool's limits.")
             }
             _ => cut_short(status).unwrap_or_else(|| {
                 self.broken(&format!(
@@ -157,6 +159,6 @@ impl ToolCall {
 
     fn broken(&self, cause: &str) -> Failure {
         tracing::warn!(tool = self.tool.name, "the tool failed: {cause}");
-        Failure::new(Kind::ToolFailed, "The tool failed.")
+        Failure::new(ToolErrorKind::ToolFailed, "The tool failed.")
     }
 }

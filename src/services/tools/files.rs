@@ -1,12 +1,12 @@
 //! The file tools. A path is opened inside the session's cell, beneath its work folder's descriptor.
 
 use super::call::{CallError, ToolCall};
-use crate::cell::{FileOperation, Listed};
+use crate::init::{FileOperation, ListedFile};
 use crate::job::{Code, MAX_FILES, MIB, Problem, WorkPath, decode_base64};
 use crate::layers::TaskKind;
 use crate::runtime::DEFAULT_LANGUAGE;
 use crate::services::sessions::{CellGuard, OpenSession};
-use crate::tools::{BuiltIn, Failure, Kind};
+use crate::tools::{BuiltIn, Failure, ToolErrorKind};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, json};
 use std::io::Read;
@@ -16,7 +16,7 @@ const MAX_BYTES: u64 = 10 * MIB;
 
 fn too_large() -> CallError {
     Failure::new(
-        Kind::TooLarge,
+        ToolErrorKind::TooLarge,
         format!(
             "The file tools take files of at most {MAX_BYTES} bytes (10 MB); use run_code for larger ones."
         ),
@@ -105,7 +105,7 @@ impl ToolCall {
             .perform(cell, FileOperation::List, &unused)
             .await?
             .ok_or_else(|| Problem::fault("the cell gave no listing"))?;
-        let mut files: Vec<Listed> =
+        let mut files: Vec<ListedFile> =
             serde_json::from_reader(std::io::BufReader::new(listing)).map_err(Problem::fault)?;
         let truncated = files.len() > MAX_FILES;
         files.retain(|file| {

@@ -4,7 +4,7 @@ use super::call::{CallError, ToolCall};
 use crate::egress::Client;
 use crate::layers::TaskKind;
 use crate::services::network::egress_rules;
-use crate::tools::{BuiltIn, Calls, Effects};
+use crate::tools::{BuiltIn, Effects, HttpCaller};
 use serde_json::Value;
 use std::sync::Arc;
 use tokio::time::Instant;
@@ -25,7 +25,7 @@ impl ToolCall {
             let ToolCall { upstreams, snapshot, caller, tool, arguments, key, .. } = &*call;
             let deadline = Instant::now() + tool.timeout();
             let has_effects = tool.effects(Some(arguments)) == Effects::Writes;
-            let calls = Calls {
+            let calls = HttpCaller {
                 client,
                 config: snapshot.config.clone(),
                 breakers: upstreams.clone(),

@@ -1,0 +1,162 @@
+//! A job in its cell: measures it, does what its [`Timer`] says, and gathers the evidence on how it ended.
+//! A session is a job with many runs.
+
+use super::cell::Cell;
+use super::meter::{Meter, SAMPLE_INTERVAL};
+use super::timer::{Action, Timer, Used};
+use crate::cell::messages::{Ending, InitRequest};
+use anyhow::{Result, bail};
+use std::time::Duration;
+use wire::{Cause, CellLimits, DiskUsage, Exit, MIB, Outcome, Violation, now};
+
+/// A session's memory limit is never set closer than this to what it holds, so that it can still free some.
+const LEAST_HEADROOM_MB: u64 = 4;
+/// What a frozen session may grow by. Its processes stop a moment after the limit is lowered.
+const FROZEN_HEADROOM_MB: u64 = 16;
+
+pub struct Running {
+    /// Those of the job, or of a session's latest run.
+    limits: CellLimits,
+    timer: Timer,
+    meter: Meter,
+    /// How many cores it could keep busy on an idle host.
+    cores: f64,
+    violation: Option<Violation>,
+}
+
+impl Running {
+    pub fn new(cell: &Cell, limits: CellLimits, host_cores: u64) -> Result<Self> {
+        let now = now();
+        let cores = (limits.cpu_percent as f64 / 100.0).min(host_cores as f64);
+        let meter = Meter::start(&cell.cgroup.usage(), cores, now)?;
+        let timer = Timer::new(limits, cell.catalog.timeout_stretch, cell.spec.features.session, now);
+        Ok(Self { limits, timer, meter, cores, violation: None })
+    }
+
+    /// When [`Self::on_due`] should next be called.
+    pub fn due(&self) -> Duration {
+        self.timer.due()
+    }
+
+    pub fn on_due(&mut self, cell: &mut Cell) -> Result<()> {
+        let now = now();
+        // A job is timed out only on a fresh measure of its wait for a core.
+        let max_age = if now >= self.timer.deadline() { Duration::ZERO } else { SAMPLE_INTERVAL };
+        let used = self.meter.read(&cell.cgroup.usage(), now, max_age)?;
+        let action = self.timer.on_due(now, &used);
+        self.perform(action, cell)
+    }
+
+    /// Ends a session's run and tries to keep its state. Any other job is stopped.
+    pub fn interrupt(&mut self, cell: &mut Cell, cause: Cause) -> Result<()> {
+        let action = self.timer.interrupt(now(), cause);
+        self.perform(action, cell)
+    }
+
+    pub fn stop(&mut self, cell: &Cell, cause: Cause) {
+        if self.timer.stop(now(), cause) == Action::Stop {
+            cell.kill_job();
+        }
+    }
+
+    pub fn stop_for_violation(&mut self, cell: &Cell, violation: Violation) {
+        self.violation.get_or_insert(violation);
+        self.stop(cell, Cause::Violation(violation));
+    }
+
+    /// Starts a session's next run.
+    pub fn begin_run(&mut self, cell: &mut Cell, mut limits: CellLimits) -> Result<()> {
+        if !self.timer.is_between_runs() {
+            return Ok(());
+        }
+        if limits.memory_mb < cell.spec.limits.memory_mb {
+            let held_mb = cell.cgroup.usage().memory_held_bytes()?.unwrap_or(0).div_ceil(MIB);
+            limits.memory_mb = limits.memory_mb.max(held_mb + LEAST_HEADROOM_MB);
+        }
+        limits.memory_mb = limits.memory_mb.min(cell.spec.limits.memory_mb);
+        cell.cgroup.limit(&limits)?;
+        let now = now();
+        self.limits = limits;
+        self.meter.begin_run(&cell.cgroup.usage(), self.cores, now)?;
+        let action = self.timer.begin_run(now, limits);
+        self.perform(action, cell)
+    }
+
+    /// Ends a session's run. `None` if the session is being killed, which will be reported instead.
+    pub fn end_run(&mut self, cell: &Cell, ended: Duration, disk: DiskUsage) -> Result<Option<Outcome>> {
+        let used = self.meter.read(&cell.cgroup.usage(), now(), Duration::ZERO)?;
+        if used.out_of_memory {
+            self.stop(cell, Cause::MemoryLimit);
+        }
+        let cause = self.timer.cause(ended, &used, false);
+        if !self.timer.end_run(now()) {
+            return Ok(None);
+        }
+        self.meter.end_run(&used);
+        Ok(Some(Outcome {
+            cause,
+            disk,
+            ran_out_of_processes: self.meter.ran_out_of_processes(&cell.cgroup.usage())?,
+            memory_held_bytes: cell.cgroup.usage().memory_held_bytes()?,
+            ..self.describe(cell, ended, &used)
+        }))
+    }
+
+    pub fn usage_so_far(&mut self, cell: &Cell) -> Result<Outcome> {
+        let now = now();
+        let used = self.meter.read(&cell.cgroup.usage(), now, SAMPLE_INTERVAL)?;
+        Ok(self.describe(cell, now, &used))
+    }
+
+    pub fn outcome(&mut self, cell: &Cell, ending: Ending) -> Result<Outcome> {
+        let used = self.meter.read_final(&cell.cgroup.usage(), ending.at, ending.main_thread)?;
+        let cause = match self.violation {
+            Some(violation) => Some(Cause::Violation(violation)),
+            None => self.timer.cause(ending.at, &used, ending.exit == Exit::Signal(libc::SIGKILL)),
+        };
+        let failed = cause.is_some() || ending.exit != Exit::Code(0);
+        Ok(Outcome {
+            exit: Some(ending.exit),
+            cause,
+            ran_out_of_processes: failed && self.meter.ran_out_of_processes(&cell.cgroup.usage())?,
+            disk: ending.disk,
+            files_truncated: ending.files_truncated,
+            ..self.describe(cell, ending.at, &used)
+        })
+    }
+
+    fn describe(&self, cell: &Cell, at: Duration, used: &Used) -> Outcome {
+        Outcome {
+            wall: at.saturating_sub(self.timer.started()),
+            cpu: used.cpu,
+            cpu_wait: used.cpu_wait,
+            memory_peak_bytes: cell.cgroup.usage().memory_peak_bytes(),
+            ..Outcome::default()
+        }
+    }
+
+    fn perform(&self, action: Action, cell: &mut Cell) -> Result<()> {
+        match action {
+            Action::Nothing => {}
+            Action::Interrupt => cell.ask(&InitRequest::Interrupt)?,
+            Action::Stop => cell.kill_job(),
+            Action::Freeze => self.freeze(cell)?,
+            Action::Thaw => cell.ask(&InitRequest::Thaw)?,
+            Action::GiveUp => bail!("the cell stopped answering"),
+        }
+        Ok(())
+    }
+
+    /// Freezes with SIGSTOP, which unlike the v1 freezer leaves the processes killable if the supervisor dies.
+    /// A process that has arranged for a SIGCONT gets 1% of a core, charged to its next run, and next to no
+    /// more memory.
+    fn freeze(&self, cell: &mut Cell) -> Result<()> {
+        cell.ask(&InitRequest::Freeze)?;
+        let mut frozen = CellLimits { cpu_percent: 1, ..self.limits };
+        cell.cgroup.limit(&frozen)?;
+        if let Some(bytes) = cell.cgroup.usage().memory_used_bytes()? {
+            frozen.memory_mb = frozen.memory_mb.min(bytes.div_ceil(MIB) + FROZEN_HEADROOM_MB);
+        }
+        cell.cgroup.limit(&frozen)
+    }
+}

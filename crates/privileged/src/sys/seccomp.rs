@@ -1,0 +1,76 @@
+//! Loading a filter with a listener, and answering its notifications.
+
+use super::result::{checked, new_fd};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+/// Fails unless the kernel can report refused calls to a listener.
+pub fn probe() -> io::Result<()> {
+    let action = libc::SECCOMP_RET_USER_NOTIF;
+    // SAFETY: the kernel reads one `u32`, which outlives the call.
+    checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_GET_ACTION_AVAIL, 0, &action) }).map(drop)
+}
+
+/// One BPF instruction, as the number whose native bytes are its `struct sock_filter`.
+pub fn instruction(code: u16, jump_true: u8, jump_false: u8, operand: u32) -> u64 {
+    let [code_0, code_1] = code.to_ne_bytes();
+    let [k_0, k_1, k_2, k_3] = operand.to_ne_bytes();
+    u64::from_ne_bytes([code_0, code_1, jump_true, jump_false, k_0, k_1, k_2, k_3])
+}
+
+fn set_filter(program: &[u64], flags: libc::c_ulong) -> io::Result<i64> {
+    let len = u16::try_from(program.len()).map_err(|_| io::ErrorKind::InvalidInput)?;
+    let header = libc::sock_fprog { len, filter: program.as_ptr().cast_mut().cast() };
+    // SAFETY: a `sock_filter` is eight bytes, as each element is, and the kernel only reads `len` of them.
+    checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &header) })
+}
+
+/// Loads a filter on this thread. `no_new_privs` must be set.
+pub fn load(program: &[u64]) -> io::Result<()> {
+    set_filter(program, 0).map(drop)
+}
+
+/// As [`load`], giving the descriptor on which the filter's notifications arrive.
+pub fn load_with_listener(program: &[u64]) -> io::Result<OwnedFd> {
+    // From Linux 5.19, a call that the listener has taken is no longer interrupted by signals.
+    let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
+    let listener = set_filter(program, flags | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV)
+        .or_else(|_| set_filter(program, flags))?;
+    // SAFETY: with this flag the result is a new descriptor.
+    unsafe { new_fd(listener) }
+}
+
+/// A call that waits for an answer.
+pub struct Notification {
+    id: u64,
+    pub arch: u32,
+    pub number: u32,
+    pub args: [u64; 6],
+}
+
+/// Takes the next notification from a readable listener. Fails if its caller has died meanwhile.
+pub fn receive(listener: impl AsFd) -> io::Result<Notification> {
+    // SAFETY: the struct holds only integers, and the kernel wants it zeroed.
+    let mut raw: libc::seccomp_notif = unsafe { std::mem::zeroed() };
+    let fd = listener.as_fd().as_raw_fd();
+    // SAFETY: the request's number encodes the size of `raw`.
+    checked(unsafe { libc::ioctl(fd, libc::SECCOMP_IOCTL_NOTIF_RECV, &mut raw) })?;
+    Ok(Notification { id: raw.id, arch: raw.data.arch, number: raw.data.nr as u32, args: raw.data.args })
+}
+
+impl Notification {
+    pub fn refuse(self, listener: impl AsFd, errno: i32) -> io::Result<()> {
+        self.answer(listener, -errno, 0)
+    }
+
+    pub fn let_through(self, listener: impl AsFd) -> io::Result<()> {
+        self.answer(listener, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32)
+    }
+
+    fn answer(self, listener: impl AsFd, error: i32, flags: u32) -> io::Result<()> {
+        let mut reply = libc::seccomp_notif_resp { id: self.id, val: 0, error, flags };
+        let fd = listener.as_fd().as_raw_fd();
+        // SAFETY: the request's number encodes the size of `reply`.
+        checked(unsafe { libc::ioctl(fd, libc::SECCOMP_IOCTL_NOTIF_SEND, &mut reply) }).map(drop)
+    }
+}

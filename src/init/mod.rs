@@ -1,0 +1,10 @@
+//! What a cell's PID 1 does once it has built the cell and given up its rights: it saves the job's files, reaps,
+//! collects and reports. Nothing here has any privilege.
+
+mod collect;
+mod files;
+mod serve;
+mod workspace;
+
+pub use files::{FileOperation, ListedFile};
+pub use serve::serve;

@@ -1,0 +1,224 @@
+//! A built cell's PID 1. It has the job's uid and no capabilities, and stays outside the job's cgroup, user
+//! namespace and Landlock domain, so the job can neither starve it nor look into it.
+
+use super::collect::{self, Baseline};
+use super::files::FileOperation;
+use super::workspace::{self, disk_usage};
+use crate::archive::{self, Extent};
+use crate::job::{MAX_FILES, WorkPath};
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::signalfd::SignalFd;
+use nix::sys::stat::{Mode, fchmod, fstat};
+use nix::unistd::Pid;
+use privileged::cell::build::ConfinedInit;
+use privileged::cell::launcher::{LauncherEvent, unless_dead};
+use privileged::cell::messages::{Ending, InitEvent, InitRequest};
+use privileged::sys::process::reap;
+use privileged::sys::schedstat::SchedStat;
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::{AsFd, OwnedFd};
+use wire::channel::{Channel, unpack};
+use wire::protocol::FileReply;
+use wire::{Exit, Fd, now};
+
+enum Wake {
+    Request(InitRequest),
+    MainEnded(Exit),
+}
+
+pub fn serve(mut init: ConfinedInit) -> Result<()> {
+    let mut watch = Watch::new(init.supervisor, init.main, init.main_schedstat.take())?;
+    let mut killed_at_once = None;
+    let request = match watch.next()? {
+        Wake::Request(request) => request,
+        Wake::MainEnded(exit) => {
+            killed_at_once = Some(exit);
+            start_of_killed_job(&init, exit)?
+        }
+    };
+    let InitRequest::Start { input, output } = request else { return Ok(()) };
+    let output: File = output.into_owned()?;
+    let main_before = watch.sample_main();
+    let mut baseline = start_job(&mut init, input.into_owned()?)?;
+    let exit = match killed_at_once {
+        Some(exit) => exit,
+        None => loop {
+            match watch.next()? {
+                Wake::MainEnded(exit) => break exit,
+                Wake::Request(request) => obey(&init, request, &mut baseline)?,
+            }
+        },
+    };
+    let at = now();
+    let main_thread = watch.main_stat.since(main_before);
+    let disk = disk_usage(&init.work)?;
+    if kill_all()? {
+        init.supervisor.send(&InitEvent::Killed)?;
+        while kill_all()? && reap(true).is_ok() {}
+    }
+    check_launcher(&init.launcher)?;
+
+    if init.session {
+        // Return every file, for the interpreter that takes this one's place.
+        baseline = Baseline::Seen(Default::default());
+    }
+    let files_truncated = !collect::changed_files(&init.work, &mut baseline, &output, init.disk_mb)?;
+    Ok(init.supervisor.send(&InitEvent::Ended(Ending { exit, at, files_truncated, disk, main_thread }))?)
+}
+
+/// The supervisor kills a stopped job's main process itself, and may do so before PID 1 has read the job's start.
+/// Any other death of a launcher that has no job is a fault.
+fn start_of_killed_job(init: &ConfinedInit, exit: Exit) -> Result<InitRequest> {
+    check_launcher(&init.launcher)?;
+    match (init.supervisor.try_receive(), init.supervisor.try_receive()) {
+        (Ok(start), Ok(InitRequest::Kill)) => Ok(start),
+        _ => bail!("the launcher ended before it got a job: {exit:?}"),
+    }
+}
+
+/// Saves the job's files, and gives the launcher its command.
+fn start_job(init: &mut ConfinedInit, input: File) -> Result<Baseline> {
+    let mut entries = archive::index(&input, MAX_FILES + 2)?.into_iter();
+    let (_, command) = entries.next().context("the job has no command")?;
+    let extents: std::collections::HashMap<_, _> = entries.collect();
+    for (path, content) in &extents {
+        save(&init.work, path, *content, &input).context("cannot save the job's files")?;
+    }
+    if let Some(mut pipe) = init.command.take()
+        && let Err(error) = unless_dead(pipe.write_all(&command.read(&input)?))
+    {
+        // Once the pipe closes, the launcher would run a part of the command.
+        let _ = kill_all();
+        return Err(error).context("cannot hand over the command");
+    }
+    if init.session {
+        // A session lasts, so its archive is not kept in memory beside the files.
+        return Ok(Baseline::Seen(Default::default()));
+    }
+    Ok(Baseline::Given { archive: input, extents })
+}
+
+fn obey(init: &ConfinedInit, request: InitRequest, baseline: &mut Baseline) -> Result<()> {
+    // Signalling fails only if the processes have all just died.
+    let signal_all = |signal| _ = kill(Pid::from_raw(-1), signal);
+    match request {
+        InitRequest::Start { .. } => bail!("the cell has a job already"),
+        InitRequest::Kill => {
+            kill_all()?;
+            init.supervisor.send(&InitEvent::Killed)?;
+        }
+        InitRequest::Interrupt => signal_all(Signal::SIGINT),
+        InitRequest::Freeze => signal_all(Signal::SIGSTOP),
+        InitRequest::Thaw => signal_all(Signal::SIGCONT),
+        InitRequest::Collect { output } => {
+            let (at, disk) = (now(), disk_usage(&init.work)?);
+            let collected = collect::changed_files(&init.work, baseline, &output.into_owned()?, init.disk_mb);
+            init.supervisor.send(&InitEvent::Collected { complete: collected.unwrap_or(false), at, disk })?;
+        }
+        InitRequest::File(request) => {
+            let (operation, path) = unpack(&request)?;
+            serve_file(init, operation, &path, baseline)?;
+        }
+    }
+    Ok(())
+}
+
+fn serve_file(
+    init: &ConfinedInit,
+    operation: FileOperation,
+    path: &WorkPath,
+    baseline: &mut Baseline,
+) -> Result<()> {
+    let outcome = workspace::perform(&init.work, operation, path, init.disk_mb);
+    // What the caller has just sent is no change for the next run to report.
+    if let (FileOperation::FinishUpload, Ok(_), Baseline::Seen(known)) = (operation, &outcome, baseline)
+        && let Ok(Some(file)) = workspace::perform(&init.work, FileOperation::Read, path, init.disk_mb)
+    {
+        let stamp = collect::stamp(&fstat(file)?);
+        known.insert(collect::key(path.as_str().as_bytes()), stamp);
+        collect::wait_for_clock_tick([&stamp]);
+    }
+    let result = outcome.map(|file| file.map(Fd::new)).map_err(|errno| errno as i32);
+    Ok(init.supervisor.send(&InitEvent::File(FileReply { result, disk: disk_usage(&init.work)? }))?)
+}
+
+/// Fails if the launcher said that it could not start the job. Its channel closes on exec, so no job can say so.
+fn check_launcher(launcher: &Channel) -> Result<()> {
+    match launcher.try_receive() {
+        Ok(LauncherEvent::Failed(error)) => bail!(error),
+        _ => Ok(()),
+    }
+}
+
+/// Whether any process was left, reaped or not.
+fn kill_all() -> Result<bool> {
+    match kill(Pid::from_raw(-1), Signal::SIGKILL) {
+        Ok(()) => Ok(true),
+        Err(Errno::ESRCH) => Ok(false),
+        Err(error) => Err(error).context("cannot end the job's processes"),
+    }
+}
+
+fn save(work: &OwnedFd, path: &[u8], content: Extent, archive: &File) -> Result<()> {
+    let path = WorkPath::new(std::str::from_utf8(path)?).map_err(anyhow::Error::msg)?;
+    workspace::make_folders(work, &path)?;
+    let file = workspace::create(work, path.as_str())?;
+    if content.executable {
+        fchmod(&file, Mode::from_bits_truncate(0o755))?;
+    }
+    Ok(content.copy(archive, &file.into())?)
+}
+
+/// Reaps every child, orphans included, while it waits for a request or the main process's end.
+struct Watch<'a> {
+    supervisor: &'a Channel,
+    children: SignalFd,
+    main: Pid,
+    main_schedstat: Option<File>,
+    /// The latest reading of that file.
+    main_stat: SchedStat,
+}
+
+impl<'a> Watch<'a> {
+    fn new(supervisor: &'a Channel, main: Pid, main_schedstat: Option<File>) -> Result<Self> {
+        let signals = Signal::SIGCHLD.into();
+        nix::sys::signal::SigSet::thread_set_mask(&signals)?;
+        let children = SignalFd::new(&signals)?;
+        Ok(Self { supervisor, children, main, main_schedstat, main_stat: SchedStat::default() })
+    }
+
+    fn sample_main(&mut self) -> SchedStat {
+        if let Some(stat) = self.main_schedstat.as_ref().and_then(SchedStat::read) {
+            self.main_stat = stat;
+        }
+        self.main_stat
+    }
+
+    fn next(&mut self) -> Result<Wake> {
+        loop {
+            // Reaping a process takes its statistics away, so read them first.
+            self.sample_main();
+            while let Some((pid, status)) = reap(false)? {
+                if pid == self.main {
+                    let exit = if libc::WIFEXITED(status) {
+                        Exit::Code(libc::WEXITSTATUS(status))
+                    } else {
+                        Exit::Signal(libc::WTERMSIG(status))
+                    };
+                    return Ok(Wake::MainEnded(exit));
+                }
+            }
+            let mut waiting =
+                [self.supervisor.as_fd(), self.children.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            poll(&mut waiting, PollTimeout::NONE)?;
+            if waiting[0].any() == Some(true) {
+                return Ok(Wake::Request(self.supervisor.receive()?));
+            }
+            self.children.read_signal()?;
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! What a cell's root folder holds, as data.
+
+use crate::runtime::{HELPER_FOLDER, Runtimes, helper_files};
+use anyhow::{Context, Result, ensure};
+use std::collections::BTreeSet;
+use std::path::{Component, Path, PathBuf};
+use wire::catalog::{RootEntry, SCRATCH_FOLDERS};
+use wire::{HOSTNAME, JOB_ID};
+
+/// Programs and libraries, where the host has them.
+const SYSTEM_PATHS: [&str; 6] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64"];
+/// Host settings that programs need and that hold no secret.
+const SYSTEM_SETTINGS: [&str; 14] = [
+    "/etc/alternatives",
+    "/etc/ld.so.cache",
+    "/etc/ssl/certs",
+    "/etc/ssl/openssl.cnf",
+    "/etc/pki/ca-trust/extracted",
+    "/etc/pki/tls/certs",
+    "/etc/ca-certificates/extracted",
+    "/etc/crypto-policies",
+    "/etc/fonts",
+    "/var/cache/fontconfig",
+    "/etc/mime.types",
+    "/etc/protocols",
+    "/etc/services",
+    "/etc/os-release",
+];
+const DEVICES: [&str; 6] = ["/dev/tty", "/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
+const LINKS: [(&str, &str); 7] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+    ("/dev/ptmx", "pts/ptmx"),
+    ("/etc/mtab", "/proc/self/mounts"),
+    ("/etc/localtime", "/usr/share/zoneinfo/Etc/UTC"),
+];
+/// Where the image keeps a host path that a cell's scratch folders would hide.
+const HELD: &str = "/run/cordon/held";
+const MAX_LINKS: usize = 40;
+
+#[derive(Debug, Default)]
+pub struct Root {
+    /// Made once; every cell starts from a copy of the result.
+    pub image: Vec<RootEntry>,
+    /// Made in each cell, on top of its scratch folders.
+    pub over_scratch: Vec<RootEntry>,
+    /// What `$runtime` means in a policy.
+    pub runtime_paths: Vec<PathBuf>,
+}
+
+impl Root {
+    pub fn new(runtimes: &Runtimes) -> Result<Self> {
+        let system = SYSTEM_PATHS.iter().chain(&SYSTEM_SETTINGS).map(Path::new).filter(|path| path.exists());
+        let wanted =
+            system.chain(runtimes.found.iter().flat_map(|runtime| &runtime.paths).map(PathBuf::as_path));
+        let mut root = Self::for_paths(wanted)?;
+        let helper = |(name, text): (&str, &str)| RootEntry::File {
+            path: Path::new(HELPER_FOLDER).join(name),
+            text: text.into(),
+        };
+        root.image.splice(0..0, generated().into_iter().chain(helper_files().map(helper)));
+        let links: BTreeSet<_> = runtimes.found.iter().flat_map(|runtime| runtime.links.clone()).collect();
+        root.image.extend(links.into_iter().map(|(path, target)| RootEntry::Link { path, target }));
+        root.runtime_paths.push(HELPER_FOLDER.into());
+        Ok(root)
+    }
+
+    fn for_paths<'a>(wanted: impl Iterator<Item = &'a Path>) -> Result<Self> {
+        let (mut real, mut links) = (BTreeSet::new(), BTreeSet::new());
+        for path in wanted {
+            let found =
+                resolve(path, &mut links).with_context(|| format!("cannot follow {}", path.display()))?;
+            let mut own =
+                SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).chain(["/proc", "/dev", "/etc", HELD]);
+            ensure!(
+                !own.any(|folder| Path::new(folder).starts_with(&found)),
+                "{} would hide a folder that every cell has its own of; name a path beneath it",
+                path.display()
+            );
+            real.insert(found);
+        }
+        let mut root = Self::default();
+        // Sorted, so that a folder comes before what it holds.
+        for source in real {
+            if root.shows(&source) {
+                continue;
+            }
+            let mut path = source.clone();
+            if in_scratch(&source) {
+                path = Path::new(HELD).join(root.runtime_paths.len().to_string());
+                root.over_scratch.push(RootEntry::Bind {
+                    source: path.clone(),
+                    path: source.clone(),
+                    device: false,
+                });
+            }
+            root.runtime_paths.push(source.clone());
+            root.image.push(RootEntry::Bind { source, path, device: false });
+        }
+        for (path, target) in links {
+            if !root.shows(&path) {
+                let entries = if in_scratch(&path) { &mut root.over_scratch } else { &mut root.image };
+                entries.push(RootEntry::Link { path, target });
+            }
+        }
+        Ok(root)
+    }
+
+    pub fn shows(&self, path: &Path) -> bool {
+        self.runtime_paths.iter().any(|bound| path.starts_with(bound))
+    }
+}
+
+fn in_scratch(path: &Path) -> bool {
+    SCRATCH_FOLDERS.iter().any(|(folder, _)| path.starts_with(folder))
+}
+
+/// The real path of `path`. Each link on the way is added to `links`, since the cell needs those too.
+fn resolve(path: &Path, links: &mut BTreeSet<(PathBuf, PathBuf)>) -> Result<PathBuf> {
+    let mut path = path.to_owned();
+    'restart: for _ in 0..MAX_LINKS {
+        let mut real = PathBuf::new();
+        let mut rest = path.components();
+        while let Some(part) = rest.next() {
+            if part == Component::ParentDir {
+                real.pop();
+                continue;
+            }
+            let next = real.join(part);
+            if next.symlink_metadata()?.is_symlink() {
+                let target = next.read_link()?;
+                path = real.join(&target).join(rest.as_path());
+                links.insert((next, target));
+                continue 'restart;
+            }
+            real = next;
+        }
+        return Ok(real);
+    }
+    anyhow::bail!("too many links")
+}
+
+fn generated() -> Vec<RootEntry> {
+    let files = [
+        (
+            "/etc/passwd",
+            format!(
+                "root:x:0:0::/:/bin/false\njob:x:{JOB_ID}:{JOB_ID}::/home/job:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n"
+            ),
+        ),
+        ("/etc/group", format!("root:x:0:\njob:x:{JOB_ID}:\nnogroup:x:65534:\n")),
+        ("/etc/hosts", format!("127.0.0.1 localhost\n127.0.1.1 {HOSTNAME}\n::1 localhost ip6-localhost\n")),
+        ("/etc/hostname", format!("{HOSTNAME}\n")),
+        ("/etc/host.conf", "multi on\n".to_owned()),
+        ("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n".to_owned()),
+    ];
+    let folders = SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).chain(["/proc", "/dev/pts"]);
+    let device = |path: &str| RootEntry::Bind { source: path.into(), path: path.into(), device: true };
+    folders
+        .map(|folder| RootEntry::Folder(folder.into()))
+        .chain(files.map(|(path, text)| RootEntry::File { path: path.into(), text }))
+        .chain(LINKS.map(|(path, target)| RootEntry::Link { path: path.into(), target: target.into() }))
+        .chain([RootEntry::Link { path: "/var/tmp".into(), target: "/tmp".into() }])
+        .chain(DEVICES.map(device))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_under_tmp_is_held_then_put_back_with_its_links() {
+        let folder = tempfile::tempdir_in("/tmp").unwrap();
+        let (real, link) = (folder.path().join("real"), folder.path().join("link"));
+        std::fs::create_dir_all(real.join("inner")).unwrap();
+        std::os::unix::fs::symlink("real", &link).unwrap();
+
+        let root = Root::for_paths([link.as_path(), &link.join("inner")].into_iter()).unwrap();
+
+        let held = Path::new(HELD).join("0");
+        assert_eq!(root.image, [RootEntry::Bind { source: real.clone(), path: held.clone(), device: false }]);
+        let back = RootEntry::Bind { source: held, path: real, device: false };
+        assert_eq!(root.over_scratch, [back, RootEntry::Link { path: link, target: "real".into() }]);
+    }
+
+    #[test]
+    fn the_hosts_whole_etc_is_refused() {
+        for path in ["/", "/etc", "/tmp"] {
+            assert!(Root::for_paths([Path::new(path)].into_iter()).is_err(), "{path}");
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The runner's face to the rest of the program.
+
+use super::client::{Client, Lifecycle};
+use super::control::{Control, EgressProxy};
+use super::execute::Cells;
+use super::pool::{PoolSettings, PoolStatus};
+use super::probe::{self, Versions};
+use super::session::Session;
+use super::{check, compile, entry, pack, warm};
+use crate::job::{Job, JobResult, Limits, MIB, Problem};
+use crate::runtime::Runtime;
+use crate::settings::Settings;
+use std::sync::{Arc, Mutex};
+use tokio::sync::mpsc;
+use wire::channel::Channel;
+use wire::protocol::{Id, Request};
+
+pub struct Runner {
+    current: Mutex<Arc<Snapshot>>,
+}
+
+/// All that a reload replaces.
+struct Snapshot {
+    cells: Cells,
+    versions: Versions,
+}
+
+impl Runner {
+    /// Call it inside a tokio runtime, once the supervisor's greeting has been read.
+    pub fn new(
+        channel: Channel,
+        settings: Settings,
+        first_id: Id,
+    ) -> std::io::Result<(Self, mpsc::UnboundedReceiver<Lifecycle>)> {
+        let (client, lifecycle) =
+            Client::start(channel, pool_settings(&settings), first_id, settings.gateway.is_some())?;
+        Ok((Self::with(client, settings), lifecycle))
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.snapshot().cells.settings.clone()
+    }
+
+    /// A runner for trying out a reload's settings in real cells. This one goes on as it was.
+    pub fn candidate(&self, settings: Settings) -> Self {
+        Self::with(self.client(), settings)
+    }
+
+    /// New jobs get the candidate's settings. The pools are emptied; jobs under way are not touched.
+    pub fn adopt(&self, candidate: &Self) {
+        let snapshot = candidate.snapshot();
+        let pools = pool_settings(&snapshot.cells.settings);
+        *self.current.lock().expect("no holder panics") = snapshot;
+        self.client().reconfigure(pools);
+    }
+
+    pub fn announce_ready(&self) -> Result<(), Problem> {
+        self.client().send(&Request::Ready)
+    }
+
+    /// Tells the supervisor that the candidate is in force, or why it was refused.
+    pub fn answer_reload(&self, outcome: Result<(), &str>) -> Result<(), Problem> {
+        self.client().send(&Request::Reloaded(outcome.map_err(wire::shortened)))
+    }
+
+    pub fn reload_packages(&self) -> Result<(), Problem> {
+        self.client().send(&Request::ReloadPackages)
+    }
+
+    /// Refuses a job that this daemon could not run. Also gives its language and policy their proper names.
+    pub fn check(&self, job: &mut Job) -> Result<(), Problem> {
+        check::job(&self.settings(), job)
+    }
+
+    /// As [`Self::check`], for a session's cell.
+    pub fn check_session(&self, job: &mut Job) -> Result<(), Problem> {
+        check::session(&self.settings(), job)
+    }
+
+    /// Runs a job that passed [`Self::check`].
+    pub async fn run(&self, job: &Job, control: &Control) -> Result<JobResult, Problem> {
+        let snapshot = self.snapshot();
+        let Snapshot { cells, versions } = &*snapshot;
+        let runtime = cells.settings.runtimes.get(&job.language)?;
+        let entry = entry::entry(job, &runtime.definition, versions.of(cells, runtime)).await?;
+        let argv = [runtime.command(&entry, &job.limits), job.args.clone()].concat();
+        let warm = warm::start_for(cells, job, runtime, &entry.file, control)?;
+        let run = async |job: &Job| {
+            let archive = pack::archive(job, runtime, Some(&entry.file), &argv);
+            Ok(cells.execute(job, archive, warm, control).await?.into_result())
+        };
+        match &runtime.definition.compile {
+            None => run(job).await,
+            Some(step) => compile::compile_then(cells, job, runtime, step, &entry, control, run).await,
+        }
+    }
+
+    /// Starts the driver for a job that passed [`Self::check_session`], with its files. Its code is not run.
+    /// The interpreter may take `memory_bytes` as it starts.
+    pub async fn open_session(
+        &self,
+        job: &Job,
+        proxy: Option<Arc<dyn EgressProxy>>,
+        memory_bytes: u64,
+    ) -> Result<Session, Problem> {
+        Session::open(&self.snapshot().cells, job, proxy, memory_bytes).await
+    }
+
+    /// The runtime's version, as it gives it inside a cell.
+    pub async fn version(&self, runtime: &Runtime) -> Result<String, Problem> {
+        let snapshot = self.snapshot();
+        snapshot.versions.of(&snapshot.cells, runtime).await
+    }
+
+    /// Runs the runtime's example program, and gives its version if that works.
+    pub async fn try_out(&self, runtime: &Runtime) -> Result<String, Problem> {
+        let job = Job::new(&runtime.name, &runtime.definition.example, probe::limits(&self.settings()));
+        probe::check_example(self.run(&job, &Control::default()).await?)?;
+        self.version(runtime).await
+    }
+
+    /// Keeps a cell ready for the tenant's plain jobs in this language.
+    pub fn keep_warm(&self, language: &str, tenant: &str, limits: Limits) -> Result<(), Problem> {
+        let settings = self.settings();
+        let job = Job::new(language, "", limits);
+        let key = warm::pool_key(&job, settings.runtimes.get(language)?, Default::default(), tenant);
+        self.client().prepare(&key, tenant, true);
+        Ok(())
+    }
+
+    pub fn pools(&self) -> Vec<PoolStatus> {
+        self.client().pools()
+    }
+
+    fn with(client: Arc<Client>, settings: Settings) -> Self {
+        let snapshot =
+            Snapshot { cells: Cells { client, settings: Arc::new(settings) }, versions: Versions::default() };
+        Self { current: Mutex::new(Arc::new(snapshot)) }
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.lock().expect("no holder panics").clone()
+    }
+
+    fn client(&self) -> Arc<Client> {
+        self.snapshot().cells.client.clone()
+    }
+}
+
+fn pool_settings(settings: &Settings) -> PoolSettings {
+    PoolSettings {
+        generation: settings.generation,
+        cells: settings.pool_cells,
+        total_cells: settings.most_pooled_cells as usize,
+        template_memory_bytes: settings.template_memory_mb * MIB,
+        limits: Limits::DEFAULT.clamped(&settings.ceilings).for_cell(),
+    }
+}

@@ -1,0 +1,124 @@
+//! Every language that cordon knows, installed or not.
+
+use super::built_in::BUILT_IN;
+use super::definition::{Definition, RuntimeChoice};
+use super::installed::Runtime;
+use super::{find, packages};
+use crate::document::Document;
+use crate::job::{Problem, quoted};
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+/// For a command that names no language, and a file whose ending does not.
+pub const DEFAULT_LANGUAGE: &str = "python";
+
+/// Where runtimes come from.
+pub struct Sources<'a> {
+    /// A file here replaces the built-in one of its name.
+    pub folder: Option<&'a Path>,
+    pub choices: &'a BTreeMap<String, RuntimeChoice>,
+    /// The package set in force.
+    pub packages: Option<PathBuf>,
+    /// A name or file ending, when only that language is needed. No program is then run to find another.
+    pub only: Option<&'a str>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Runtimes {
+    pub found: Vec<Runtime>,
+    /// Languages whose program is not on this host.
+    pub absent: Vec<(String, Definition)>,
+    python_packages: packages::Versions,
+}
+
+impl Runtimes {
+    pub fn load(Sources { folder, choices, packages, only }: &Sources) -> Result<Self> {
+        let mut documents = BTreeMap::from_iter(Document::built_in("runtimes", BUILT_IN));
+        documents.extend(folder.map(Document::read_folder).transpose()?.unwrap_or_default());
+        if let Some(name) = choices.keys().find(|name| !documents.contains_key(*name)) {
+            let known: Vec<_> = documents.keys().map(String::as_str).collect();
+            anyhow::bail!("[runtime.{name}] names no language; there are {}", known.join(", "));
+        }
+        let parse = |(name, document)| Ok((name, Definition::parse(&document)?));
+        let mut definitions: Vec<(String, Definition)> =
+            documents.into_iter().map(parse).collect::<Result<_>>()?;
+        let asked_for = |name: &str, definition: &Definition| {
+            only.is_none_or(|only| {
+                definition.answers_to(name, only.trim())
+                    || definition.extensions.iter().any(|ending| ending == only)
+            })
+        };
+        let mut needed = vec![DEFAULT_LANGUAGE.to_owned()];
+        for (name, definition) in definitions.iter().filter(|(name, definition)| asked_for(name, definition))
+        {
+            needed.extend([name].into_iter().chain(&definition.engine).cloned());
+        }
+        // An engine is found before what runs on it.
+        definitions.sort_by_key(|(_, definition)| definition.engine.is_some());
+        let python_packages = packages.as_deref().map(packages::python_in_set).unwrap_or_default();
+        let mut runtimes = Self { python_packages, ..Self::default() };
+        for (name, definition) in definitions {
+            let choice = choices.get(&name).cloned().unwrap_or_default();
+            let context = format!("[runtime.{name}]");
+            let engine = definition
+                .engine
+                .as_ref()
+                .and_then(|engine| Some(runtimes.get(engine).ok()?.program.clone()));
+            let found =
+                find::installation(&definition, &choice, needed.contains(&name)).context(context.clone())?;
+            match found.filter(|_| engine.is_some() == definition.engine.is_some()) {
+                Some((program, paths)) => {
+                    let mut runtime = Runtime { name, definition, program, engine, paths, links: Vec::new() };
+                    runtime.adopt(choice, packages.as_deref()).context(context)?;
+                    runtimes.found.push(runtime);
+                }
+                None => runtimes.absent.push((name, definition)),
+            }
+        }
+        Ok(runtimes)
+    }
+
+    /// The runtime with this name or alias, in any letter case.
+    pub fn get(&self, language: &str) -> Result<&Runtime, Problem> {
+        let wanted = language.trim();
+        let found = self.found.iter().find(|runtime| runtime.definition.answers_to(&runtime.name, wanted));
+        found.ok_or_else(|| {
+            let known: Vec<_> = self.found.iter().map(|runtime| runtime.name.as_str()).collect();
+            let why = match self.absent.iter().find(|(name, definition)| definition.answers_to(name, wanted))
+            {
+                Some((name, definition)) => format!("is not on this host: {}", definition.remedy(name)),
+                None => "is unknown".to_owned(),
+            };
+            Problem::invalid(
+                "language",
+                format!("{} {why}; the languages are {}", quoted(wanted), known.join(", ")),
+            )
+        })
+    }
+
+    /// Every language, installed or not.
+    pub fn all(&self) -> impl Iterator<Item = (&str, &Definition)> {
+        let found = self.found.iter().map(|runtime| (&*runtime.name, &runtime.definition));
+        found.chain(self.absent.iter().map(|(name, definition)| (&**name, definition)))
+    }
+
+    /// The proper name for a name or alias.
+    pub fn name_of(&self, language: &str) -> Option<&str> {
+        self.all()
+            .find(|(name, definition)| definition.answers_to(name, language.trim()))
+            .map(|(name, _)| name)
+    }
+
+    pub fn language_of(&self, file: &Path) -> Option<&str> {
+        let extension = file.extension()?.to_str()?.to_lowercase();
+        self.all().find(|(_, definition)| definition.extensions.contains(&extension)).map(|(name, _)| name)
+    }
+
+    /// The Python packages of the current set. They are read when the runtimes are, since the gateway cannot
+    /// open the set.
+    pub fn python_packages(&self) -> &packages::Versions {
+        &self.python_packages
+    }
+}

@@ -1,0 +1,121 @@
+//! What the loader has read for the gateway, so that the gateway needs no access to the operator's files.
+
+use crate::config::{LoadedFiles, Pem};
+use crate::document::Document;
+use crate::job::{Isolation, Limits, name_of};
+use crate::runtime::Runtimes;
+use anyhow::{Context, Result};
+use privileged::host::HostSetup;
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+use wire::channel::unpack;
+use wire::protocol::Generation;
+use wire::{Fd, HostInfo, Layer};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Settings {
+    pub ceilings: Limits,
+    pub config: Document,
+    pub runtimes: Runtimes,
+    /// The policies that new jobs may name.
+    pub policies: Vec<String>,
+    /// Those under which only a template's fork can run.
+    pub fork_only: Vec<String>,
+    /// Those under which a program in the work folder can be started.
+    pub execute_work: Vec<String>,
+    /// Those that let a runtime be read and executed. Under another, a warm start could do what a cold one cannot.
+    pub start_runtimes: Vec<String>,
+    /// The most cells that wait in one pool.
+    pub pool_cells: usize,
+    pub template_memory_mb: u64,
+    pub gateway: Option<GatewaySettings>,
+    pub isolation: Isolation,
+    /// What the host, or the daemon's own cgroup, has.
+    pub memory_mb: u64,
+    /// How many cells jobs and sessions can have at once.
+    pub most_cells: u64,
+    /// How many more can wait in pools.
+    pub most_pooled_cells: u64,
+
+    // These two come from the supervisor. See [`Self::for_generation`].
+    #[serde(skip)]
+    pub generation: u64,
+    #[serde(skip)]
+    pub package_folder: Option<Fd>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct GatewaySettings {
+    pub state_dir: PathBuf,
+    /// The uid and gid to take, under a root daemon.
+    pub user: Option<(u32, u32)>,
+    pub api_key: Option<String>,
+    pub tls: Option<Pem>,
+    pub loaded_files: LoadedFiles,
+    /// The tenant to serve MCP to. The one socket is then stdin.
+    pub stdio: Option<String>,
+    /// The listening sockets outlast the daemon.
+    pub activated: bool,
+    /// The addresses of its TCP listeners.
+    pub addresses: Vec<std::net::SocketAddr>,
+    /// A hash of every file that was loaded.
+    pub files_sha256: String,
+    /// For the gateway to log, since the loader must not wait for stderr.
+    pub warnings: Vec<String>,
+    pub packages: PackageWatch,
+}
+
+/// How the gateway can tell that another package set has been put in force.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct PackageWatch {
+    /// The folder of the set that was loaded.
+    pub set: Option<PathBuf>,
+    /// The path of the link to the current set, from [`Settings::package_folder`].
+    pub link: PathBuf,
+    /// What that link held.
+    pub target: Option<PathBuf>,
+    /// The device and inode of [`Settings::package_folder`].
+    pub folder_id: (u64, u64),
+}
+
+impl Settings {
+    /// For a gateway, which gets its settings through the supervisor.
+    pub fn receive(generation: Generation) -> Result<Self> {
+        let packed = generation.settings.as_ref().context("the supervisor sent no settings")?;
+        Ok(unpack::<Self>(packed)?.for_generation(generation))
+    }
+
+    pub fn for_generation(self, generation: Generation) -> Self {
+        Self { generation: generation.number, package_folder: generation.package_folder, ..self }
+    }
+
+    pub fn describe_host(&mut self, host: &HostSetup) {
+        self.isolation = isolation(&host.info, host.cgroups.folders.v2);
+        self.memory_mb = crate::host::memory_mb(&host.cgroups);
+        self.most_pooled_cells = host.info.most_cells / 8;
+        self.most_cells = host.info.most_cells - self.most_pooled_cells;
+    }
+}
+
+/// The layers of every cell on this host.
+fn isolation(host: &HostInfo, cgroup_v2: bool) -> Isolation {
+    let namespaces = [
+        ("user", true),
+        ("pid", true),
+        ("net", host.has(Layer::Net)),
+        ("ipc", host.has(Layer::Ipc)),
+        ("mount", true),
+        ("uts", host.has(Layer::Uts)),
+        ("cgroup", host.has(Layer::Cgroupns)),
+    ];
+    let has_cgroup = [Layer::Memory, Layer::Cpu, Layer::Pids].into_iter().any(|layer| host.has(layer));
+    let version = if cgroup_v2 { "v2" } else { "v1" };
+    Isolation {
+        namespaces: namespaces.into_iter().filter(|(_, has)| *has).map(|(name, _)| name.to_owned()).collect(),
+        cgroup: if has_cgroup { Some(version.to_owned()) } else { None },
+        landlock_abi: host.landlock_abi,
+        seccomp: host.has(Layer::Seccomp),
+        missing: host.missing.iter().map(name_of).collect(),
+        ..Isolation::default()
+    }
+}

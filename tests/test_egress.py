@@ -4,6 +4,7 @@ Every destination here is a server on loopback that the test started. The unit t
 the decision for other addresses.
 """
 
+import errno
 import json
 import socket
 from urllib.parse import quote
@@ -11,6 +12,7 @@ from urllib.parse import quote
 import pytest
 
 from harness.config import client_of, tenant
+from harness.pools import run_warm
 from support.certificates import Pair
 from support.origin import Origin
 from support.results import output, printed_json, problem
@@ -299,3 +301,24 @@ def test_the_audit_log_has_the_destinations_of_every_attempt(daemon, run, web, u
     assert (reached(result), list(refused(result))) == ({web.name: 2}, [unlisted.name])
     lines = map(json.loads, (daemon.state_dir / "audit.jsonl").read_text().splitlines())
     assert [line["network"] for line in lines if line.get("id") == result["id"]] == [result["network"]]
+
+
+@pytest.mark.parametrize("client", ["urllib", "requests", "curl"])
+def test_a_warm_job_gets_its_own_list_and_leaves_none_behind(daemon, web, closed, client):
+    acme, (language, code) = client_of(daemon, "acme"), CLIENTS[client]
+    url = [f"http://{web.address}/"]
+    before = len(web.seen)
+    assert run_warm(acme, code, language, args=url, network={"allow": [web.address]})["status"] == "ok"
+    assert len(web.seen) > before
+    before = len(web.seen)
+    refused = run_warm(acme, code, language, args=url, network={"allow": [closed]})
+    assert refused["network"]["refused"] and len(web.seen) == before
+
+
+def test_a_job_without_a_network_never_gets_a_cell_with_a_proxy(daemon, web):
+    acme = client_of(daemon, "acme")
+    code = """import os, socket
+print('http_proxy' in os.environ, socket.socket().connect_ex(('127.0.0.1', 3128)))"""
+    for _ in range(3):
+        assert output(run_warm(acme, code, network={"allow": [web.address]})) == "True 0\n"
+        assert output(run_warm(acme, code)) == f"False {errno.ECONNREFUSED}\n"

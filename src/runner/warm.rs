@@ -31,9 +31,8 @@ pub fn start_for(
         None => return Ok(None),
     };
     let may_use_pools = settings.pool_cells > 0 && settings.start_runtimes.contains(&job.policy);
-    // A runtime that started ahead expects the usual file, and no waiting cell has a proxy.
-    let fits =
-        (*file == runtime.definition.file || runtime.definition.warm.is_none()) && job.network.is_empty();
+    // A runtime that started ahead expects the usual file.
+    let fits = *file == runtime.definition.file || runtime.definition.warm.is_none();
     if !fits || !(must_fork || may_use_pools) {
         return Ok(None);
     }
@@ -41,12 +40,14 @@ pub fn start_for(
     let modules = |preloads| {
         if must_fork { Some(Arc::default()) } else { cells.client.preloaded(&runtime.name, preloads) }
     };
+    let key = |preloads| PoolKey {
+        has_proxy: control.proxy.is_some(),
+        ..pool_key(job, runtime, preloads, &tenant)
+    };
     match choose(job, runtime, modules)? {
-        Choice::Warm(preloads) => {
-            Ok(Some(WarmStart { key: pool_key(job, runtime, preloads, &tenant), tenant, must_fork }))
-        }
+        Choice::Warm(preloads) => Ok(Some(WarmStart { key: key(preloads), tenant, must_fork })),
         Choice::ColdFor(preloads) => {
-            cells.client.prepare(&pool_key(job, runtime, preloads, &tenant), &tenant, false);
+            cells.client.prepare(&key(preloads), &tenant, false);
             Ok(None)
         }
         Choice::Cold => Ok(None),
@@ -65,7 +66,7 @@ pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) 
         template.preloads = preloads;
         tenant.clone_into(&mut template.tenant);
     }
-    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb }
+    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb, has_proxy: false }
 }
 
 /// What the job's template should have imported, if it can start warm. `modules` gives the top-level
@@ -78,6 +79,13 @@ fn choose(
     let Some(warm) = &runtime.definition.warm else { return Ok(Choice::Warm(Preloads::default())) };
     // A warm interpreter has already read its command line.
     if !job.runtime_args.is_empty() {
+        return Ok(Choice::Cold);
+    }
+    // A fork takes the proxy's variables with its job. Any other way to learn of the proxy comes too late.
+    let definition = &runtime.definition;
+    let can_learn_of_proxy =
+        warm.mode == Mode::Fork && definition.network_args.is_empty() && definition.network_env.is_empty();
+    if !job.network.is_empty() && !can_learn_of_proxy {
         return Ok(Choice::Cold);
     }
     let file_names = || job.files.iter().flat_map(|file| file.path.as_str().split('/'));
@@ -112,7 +120,7 @@ fn choose(
 pub fn require_fork(job: &Job, runtime: &Runtime) -> Result<(), Problem> {
     let why = match runtime.definition.warm.as_ref().filter(|warm| warm.mode == Mode::Fork) {
         None => format!("{} opens files as it runs; use python, or the strict policy", runtime.name),
-        Some(_) if !job.network.is_empty() => "a job with a network starts cold".to_owned(),
+        Some(_) if !job.network.is_empty() => "a job with a network needs files, such as certificates".to_owned(),
         Some(_) if !job.runtime_args.is_empty() => "a job with runtime_args starts cold".to_owned(),
         Some(_) if choose(job, runtime, |_| Some(Default::default()))? == Choice::Cold => {
             "this job would have to start cold, for a start-up variable, a settings file or its low memory limit".to_owned()

@@ -57,7 +57,7 @@ pub struct Definition {
     pub(super) env: BTreeMap<String, String>,
     /// Options that make it use the proxy, for a job that has a network.
     #[serde(default)]
-    pub(super) network_env: BTreeMap<String, String>,
+    pub network_env: BTreeMap<String, String>,
     /// The same, as the command's first arguments.
     #[serde(default)]
     pub network_args: Vec<String>,

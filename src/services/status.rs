@@ -95,6 +95,7 @@ impl Monitor {
                 "language": pool.language,
                 "preloads": preloads,
                 "policy": pool.policy,
+                "network": pool.has_proxy,
                 "ready": pool.ready,
                 "target": pool.target,
             }));

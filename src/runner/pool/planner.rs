@@ -29,6 +29,7 @@ pub struct PoolStatus {
     pub tenant: String,
     pub preloads: Preloads,
     pub policy: String,
+    pub has_proxy: bool,
     pub ready: usize,
     pub target: usize,
 }
@@ -188,6 +189,7 @@ impl Planner {
                 tenant: key.template.tenant.clone(),
                 preloads: key.template.preloads,
                 policy: key.policy.clone(),
+                has_proxy: key.has_proxy,
                 ready: pool.cells.iter().filter(|cell| cell.is_ready).count(),
                 target: pool.target,
             });
@@ -240,7 +242,7 @@ impl Planner {
                 ..self.settings.limits
             },
             launch,
-            features: Features::default(),
+            features: Features { proxy: key.has_proxy, session: false },
         }))
     }
 }
@@ -267,7 +269,7 @@ mod tests {
             tenant: tenant.into(),
             stack_mb: 8,
         };
-        PoolKey { template, mode: Some(Mode::Fork), policy: "default".into(), disk_mb: 64 }
+        PoolKey { template, mode: Some(Mode::Fork), policy: "default".into(), disk_mb: 64, has_proxy: false }
     }
 
     /// What the supervisor would hold, but for the cells that jobs have taken.

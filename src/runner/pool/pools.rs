@@ -26,6 +26,8 @@ pub struct PoolKey {
     pub mode: Option<Mode>,
     pub policy: String,
     pub disk_mb: u64,
+    /// Its cells have a socket for the egress proxy, which serves nothing until a job takes the cell.
+    pub has_proxy: bool,
 }
 
 pub struct WaitingCell {
@@ -200,7 +202,7 @@ mod tests {
             tenant: String::new(),
             stack_mb: 8,
         };
-        PoolKey { template, mode: Some(Mode::Ahead), policy: "default".into(), disk_mb }
+        PoolKey { template, mode: Some(Mode::Ahead), policy: "default".into(), disk_mb, has_proxy: false }
     }
 
     #[test]

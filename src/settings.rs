@@ -27,7 +27,7 @@ pub struct Settings {
     pub start_runtimes: Vec<String>,
     /// The most cells that wait in one pool.
     pub pool_cells: usize,
-    pub template_memory_mb: u64,
+    pub template_memory_mb: Option<u64>,
     pub gateway: Option<GatewaySettings>,
     pub isolation: Isolation,
     /// What the host, or the daemon's own cgroup, has.

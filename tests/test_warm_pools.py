@@ -93,3 +93,20 @@ def test_a_policy_that_forbids_the_interpreter_forbids_its_forks(site):
     client = client_of(site.start(tenant("acme"), retry={"attempts": 1}), "acme")
     run_warm(client, "")
     assert statuses(client, 3, language="python", code="", policy="broken") == [500] * 3
+
+
+def test_many_tenants_that_take_turns_stay_warm_beside_one_that_varies_its_limits(site):
+    names = [f"t{number}" for number in range(40)]
+    daemon = site.start(tenant("greedy"), *map(tenant, names))
+    clients, greedy = [client_of(daemon, name) for name in names], client_of(daemon, "greedy")
+    for client in clients:
+        run_warm(client, "")
+    for disk_mb in range(1, 60):
+        output(greedy.run("", limits={"disk_mb": disk_mb}))
+
+    def has_one_cell(client):
+        own = [(pool["target"], pool["ready"]) for pool in pools(client) if pool["language"] == "python"]
+        return own == [(1, 1)]
+
+    wait_for("each pool to shrink to one cell", lambda: all(map(has_one_cell, clients)), seconds=30)
+    assert {client.run("")["isolation"]["start"] for client in clients} == {"warm"}

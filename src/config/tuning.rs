@@ -176,14 +176,14 @@ impl Default for Audit {
 pub struct Pool {
     /// The most warm cells that one pool keeps. 0 turns warm starts off.
     pub cells: u16,
-    /// The most memory that idle templates may hold together.
-    #[serde(deserialize_with = "units::count")]
-    pub template_memory_mb: u64,
+    /// The most memory that idle templates may hold together. The default follows the host's memory.
+    #[serde(deserialize_with = "units::some_count")]
+    pub template_memory_mb: Option<u64>,
 }
 
 impl Default for Pool {
     fn default() -> Self {
-        Self { cells: (2 * crate::job::host_cores()).clamp(4, 32) as u16, template_memory_mb: 140 }
+        Self { cells: (2 * crate::job::host_cores()).clamp(4, 32) as u16, template_memory_mb: None }
     }
 }
 

@@ -221,8 +221,8 @@ impl Client {
                     let _ = ticket.send(event);
                 }
             }),
-            Event::TemplateReady { id, modules, resident_bytes } => self.with_state(|state| {
-                if let Some(key) = state.planner.on_template_ready(id, resident_bytes, now()) {
+            Event::TemplateReady { id, modules, private_bytes } => self.with_state(|state| {
+                if let Some(key) = state.planner.on_template_ready(id, private_bytes, now()) {
                     let modules = Arc::new(modules.split(' ').map(String::from).collect());
                     state.preloaded.insert((key.runtime, key.preloads), modules);
                 }

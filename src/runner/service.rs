@@ -148,11 +148,14 @@ impl Runner {
 }
 
 fn pool_settings(settings: &Settings) -> PoolSettings {
+    // A waiting cell takes 2 to 15 MiB, so even at the most they hold a small part of the host's memory.
+    let cells_for_memory = (settings.memory_mb / 32).max(16);
+    let template_memory_mb = settings.template_memory_mb.unwrap_or((settings.memory_mb / 12).max(140));
     PoolSettings {
         generation: settings.generation,
         cells: settings.pool_cells,
-        total_cells: settings.most_pooled_cells as usize,
-        template_memory_bytes: settings.template_memory_mb * MIB,
+        total_cells: settings.most_pooled_cells.min(cells_for_memory) as usize,
+        template_memory_bytes: template_memory_mb * MIB,
         limits: Limits::DEFAULT.clamped(&settings.ceilings).for_cell(),
     }
 }

@@ -141,7 +141,7 @@ pub enum Event {
         id: Id,
         /// The top-level modules that it has imported, between spaces.
         modules: String,
-        resident_bytes: Option<u64>,
+        private_bytes: Option<u64>,
     },
     /// It did not start, or it died.
     TemplateFailed {

@@ -1,6 +1,6 @@
 //! Finds each job a warm cell, keeps the pools filled, and numbers every cell and template.
 
-use super::pools::{PoolKey, Pools, SHRINK_AFTER};
+use super::pools::{PoolKey, Pools};
 use super::templates::{TemplateKey, Templates};
 use crate::runtime::Mode;
 use std::time::Duration;
@@ -100,7 +100,7 @@ impl Planner {
         if key.mode != Some(Mode::Fork) {
             return Placement::NotYet;
         }
-        self.templates.make_room_for(&key.template, must_fork);
+        self.templates.make_room_for(&key.template, must_fork, now);
         // A fork on demand still beats starting the runtime.
         if let Some(id) = self.build_for(key, now) {
             return Placement::Cell(id);
@@ -146,10 +146,10 @@ impl Planner {
     pub fn on_template_ready(
         &mut self,
         id: Id,
-        resident_bytes: Option<u64>,
+        private_bytes: Option<u64>,
         now: Duration,
     ) -> Option<TemplateKey> {
-        let key = self.templates.on_ready(id, resident_bytes.unwrap_or(0), now)?;
+        let key = self.templates.on_ready(id, private_bytes.unwrap_or(0), now)?;
         self.pools.on_template_ready(&key);
         Some(key)
     }
@@ -175,7 +175,7 @@ impl Planner {
             && due <= now
         {
             let key = key.clone();
-            let has_room = self.pools.cell_count() < self.settings.total_cells;
+            let has_room = self.pools.has_room(&key, self.settings.total_cells);
             let cell = if has_room { self.build_for(&key, now) } else { None };
             self.pools.add(&key, cell);
         }
@@ -201,8 +201,7 @@ impl Planner {
         self.last_shrink = now;
         self.pools.shrink(now);
         let needs = |template: &TemplateKey| self.pools.iter().any(|(key, _)| key.template == *template);
-        let ended =
-            self.templates.trim(needs, now.saturating_sub(SHRINK_AFTER), self.settings.template_memory_bytes);
+        let ended = self.templates.trim(needs, now, self.settings.template_memory_bytes);
         // A template's memory is free only when its forks have gone too.
         self.pools.remove(|key| ended.contains(&key.template));
     }

@@ -1,18 +1,19 @@
 //! Which cells wait for which kind of job, and how many should.
 
-use super::templates::TemplateKey;
+use super::templates::{IDLE_AFTER, TemplateKey};
 use crate::runtime::Mode;
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 use wire::protocol::Id;
 
-/// Unused for this long, a pool shrinks to one cell.
-pub const SHRINK_AFTER: Duration = Duration::from_secs(5);
+/// Unused for this long, a pool shrinks to one cell. Templates are trimmed in the same step, so they must be idle by
+/// then.
+const SHRINK_AFTER: Duration = IDLE_AFTER;
 /// And for this long, it goes, unless it is pinned.
 const FORGET_AFTER: Duration = Duration::from_secs(900);
 /// Building a cell would slow the job that has just taken one, so it waits this long for the job to end.
 const REFILL_DELAY: Duration = Duration::from_millis(15);
-const MOST_POOLS: usize = 64;
+const MOST_POOLS: usize = 256;
 /// A tenant's next pool replaces the one that it has left unused for longest.
 const MOST_POOLS_OF_A_TENANT: usize = 16;
 /// In use, one cell is being built while the next job takes another.
@@ -40,8 +41,9 @@ pub struct Pool {
     /// Oldest first, so the first is the likeliest to be ready.
     pub cells: VecDeque<WaitingCell>,
     pub target: usize,
-    /// The tenant whose share it counts towards: the one that first wanted it.
-    owner: String,
+    /// The tenant whose share it counts towards. `None` once a second tenant has used it, so that neither can
+    /// take it from the other.
+    owner: Option<String>,
     used: Duration,
     /// It is never forgotten, and counts towards no share.
     pinned: bool,
@@ -60,10 +62,13 @@ impl Pools {
     /// Notes demand, and gives the pool's oldest cell. A pool grows, up to `most`, each time that it has no cell
     /// ready.
     pub fn take(&mut self, key: &PoolKey, tenant: &str, now: Duration, most: usize) -> Option<Id> {
+        let was_idle = self.pools.get(key).is_none_or(|pool| now >= pool.used + SHRINK_AFTER);
         let pool = self.touch(key, tenant, now);
         let cell = pool.cells.pop_front();
         let was_ready = cell.as_ref().is_some_and(|cell| cell.is_ready);
-        pool.target = (pool.target + usize::from(!was_ready)).max(LEAST_IN_USE).min(most);
+        // For a job that comes now and then, a second cell would only be given up again unused.
+        let wanted = if was_idle { 1 } else { (pool.target + usize::from(!was_ready)).max(LEAST_IN_USE) };
+        pool.target = wanted.min(most);
         pool.refill = Some(if was_ready && pool.refill.is_none() { now + REFILL_DELAY } else { now });
         cell.map(|cell| cell.id)
     }
@@ -158,8 +163,15 @@ impl Pools {
         self.pools.iter()
     }
 
-    pub fn cell_count(&self) -> usize {
-        self.pools.values().map(|pool| pool.cells.len()).sum()
+    /// Whether the pool may have another cell, if all pools may hold `total`. Half of those are kept for each
+    /// pool's first few, so that busy pools cannot leave a quiet one empty.
+    pub fn has_room(&self, key: &PoolKey, total: usize) -> bool {
+        let sizes = || self.pools.values().map(|pool| pool.cells.len());
+        if sizes().sum::<usize>() >= total {
+            return false;
+        }
+        let is_extra = self.pools.get(key).is_some_and(|pool| pool.cells.len() >= LEAST_IN_USE);
+        !is_extra || sizes().map(|size| size.saturating_sub(LEAST_IN_USE)).sum::<usize>() < total / 2
     }
 
     fn touch(&mut self, key: &PoolKey, tenant: &str, now: Duration) -> &mut Pool {
@@ -169,7 +181,10 @@ impl Pools {
         let pool = self
             .pools
             .entry(key.clone())
-            .or_insert_with(|| Pool { owner: tenant.to_owned(), ..Pool::default() });
+            .or_insert_with(|| Pool { owner: Some(tenant.to_owned()), ..Pool::default() });
+        if pool.owner.as_deref() != Some(tenant) {
+            pool.owner = None;
+        }
         pool.used = now;
         pool
     }
@@ -177,11 +192,16 @@ impl Pools {
     /// A tenant at its share gives up a pool of its own. When the table is full, so does the one that has most.
     fn make_room_for(&mut self, tenant: &str) {
         let unpinned = || self.pools.iter().filter(|(_, pool)| !pool.pinned);
-        let count = |owner: &str| unpinned().filter(|(_, pool)| pool.owner == owner).count();
-        let victim = if count(tenant) >= MOST_POOLS_OF_A_TENANT {
-            unpinned().filter(|(_, pool)| pool.owner == tenant).min_by_key(|(_, pool)| pool.used)
+        let mut counts: HashMap<Option<&str>, usize> = HashMap::new();
+        for (_, pool) in unpinned() {
+            *counts.entry(pool.owner.as_deref()).or_default() += 1;
+        }
+        let victim = if counts.get(&Some(tenant)).is_some_and(|count| *count >= MOST_POOLS_OF_A_TENANT) {
+            unpinned()
+                .filter(|(_, pool)| pool.owner.as_deref() == Some(tenant))
+                .min_by_key(|(_, pool)| pool.used)
         } else if self.pools.len() >= MOST_POOLS {
-            unpinned().min_by_key(|(_, pool)| (std::cmp::Reverse(count(&pool.owner)), pool.used))
+            unpinned().min_by_key(|(_, pool)| (std::cmp::Reverse(counts[&pool.owner.as_deref()]), pool.used))
         } else {
             None
         };
@@ -228,9 +248,41 @@ mod tests {
         let mut pools = Pools::default();
         pools.take(&key(0), "quiet", Duration::ZERO, 4);
         for disk_mb in 1..500 {
-            pools.take(&key(disk_mb), &format!("busy-{}", disk_mb % 8), Duration::from_secs(disk_mb), 4);
+            pools.take(&key(disk_mb), &format!("busy-{}", disk_mb % 20), Duration::from_secs(disk_mb), 4);
         }
         assert_eq!(pools.iter().count(), MOST_POOLS);
         assert!(pools.iter().any(|(kept, _)| *kept == key(0)));
+    }
+
+    #[test]
+    fn a_pool_that_two_tenants_use_is_not_lost_to_the_share_of_one() {
+        let mut pools = Pools::default();
+        pools.take(&key(0), "busy", Duration::ZERO, 4);
+        pools.take(&key(0), "quiet", Duration::ZERO, 4);
+        for disk_mb in 1..100 {
+            pools.take(&key(disk_mb), "busy", Duration::from_secs(disk_mb), 4);
+        }
+        assert!(pools.iter().any(|(kept, _)| *kept == key(0)));
+    }
+
+    #[test]
+    fn a_busy_pool_leaves_cells_for_the_others() {
+        let mut pools = Pools::default();
+        pools.take(&key(1), "busy", Duration::ZERO, 32);
+        let mut built = 0;
+        while pools.has_room(&key(1), 20) {
+            built += 1;
+            pools.add(&key(1), Some(built));
+        }
+        assert_eq!((built, pools.has_room(&key(2), 20)), (12, true));
+    }
+
+    #[test]
+    fn a_job_now_and_then_keeps_one_cell() {
+        let mut pools = Pools::default();
+        for turn in 0..3 {
+            pools.take(&key(64), "a", 2 * SHRINK_AFTER * turn, 4);
+            assert_eq!(pools.iter().map(|(_, pool)| pool.target).sum::<usize>(), 1);
+        }
     }
 }

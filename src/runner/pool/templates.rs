@@ -1,5 +1,6 @@
 //! Which templates exist: started on first use, replaced now and then, and ended when nobody needs them.
 
+use super::eviction::{self, Candidate};
 use std::collections::HashMap;
 use std::time::Duration;
 use wire::catalog::Preloads;
@@ -16,7 +17,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// A template is taken to be broken once this many of its forks have failed in a row, or one has not come in time.
 const MOST_FAILED_FORKS: u32 = 3;
 const FORK_TIMEOUT: Duration = Duration::from_secs(20);
-const MOST_TEMPLATES: usize = 64;
+/// The supervisor allows 128. The rest are for replacements, and for templates that are still ending.
+const MOST_TEMPLATES: usize = 120;
+const MOST_WITH_REPLACEMENTS: usize = 124;
+/// Unused for this long, a template counts against the memory budget.
+pub const IDLE_AFTER: Duration = Duration::from_secs(5);
 /// A tenant's next template replaces the one that it has left unused for longest.
 const MOST_TEMPLATES_OF_A_TENANT: usize = 16;
 
@@ -33,7 +38,7 @@ pub struct TemplateKey {
 struct Template {
     key: TemplateKey,
     /// `None` while it starts.
-    resident_bytes: Option<u64>,
+    private_bytes: Option<u64>,
     born: Duration,
     used: Duration,
     forks: u32,
@@ -44,7 +49,7 @@ struct Template {
 
 impl Template {
     fn is_ready(&self) -> bool {
-        self.resident_bytes.is_some()
+        self.private_bytes.is_some()
     }
 }
 
@@ -78,25 +83,49 @@ impl Templates {
         let serves = |template: &Template| {
             !template.is_ready() || (template.forks < MOST_FORKS && now < template.born + LONGEST_LIFE)
         };
+        let is_replacement = self.templates.values().any(|template| template.key == *key);
+        let most = if is_replacement { MOST_WITH_REPLACEMENTS } else { MOST_TEMPLATES };
         !self.templates.values().any(|template| template.key == *key && serves(template))
             && self.failure(key, now).is_none()
-            && self.templates.len() < MOST_TEMPLATES
+            && self.templates.len() < most
             && self.count_of(key) < MOST_TEMPLATES_OF_A_TENANT
     }
 
-    /// If there is no room for the key's template, ends the one that has gone unused for longest. That is one of
-    /// the same tenant's, unless the whole table is full and `from_any_tenant` is set.
-    pub fn make_room_for(&mut self, key: &TemplateKey, from_any_tenant: bool) {
-        let is_at_share = self.count_of(key) >= MOST_TEMPLATES_OF_A_TENANT;
-        let is_full = from_any_tenant && self.templates.len() >= MOST_TEMPLATES;
+    /// If there is no room for the key's template, ends another. A tenant at its share gives up one of its own. In a
+    /// full table, another tenant's goes if it is stale, if that tenant has more than this one would, or if the job
+    /// `must_fork`.
+    pub fn make_room_for(&mut self, key: &TemplateKey, must_fork: bool, now: Duration) {
+        let own = self.count_of(key);
+        let is_at_share = own >= MOST_TEMPLATES_OF_A_TENANT;
+        let is_full = self.templates.len() >= MOST_TEMPLATES;
         if !(is_at_share || is_full) || self.templates.values().any(|template| template.key == *key) {
             return;
         }
-        let may_go =
-            |template: &Template| template.is_ready() && (!is_at_share || template.key.tenant == key.tenant);
-        let candidates = self.templates.iter().filter(|(_, template)| may_go(template));
-        let oldest = candidates.min_by_key(|(_, template)| template.used).map(|(id, _)| *id);
-        self.remove(|id, _| Some(id) == oldest);
+        let mut candidates = self.candidates(|_| 1);
+        if is_at_share {
+            candidates.retain(|candidate| candidate.tenant == key.tenant);
+        }
+        let Some(victim) = eviction::choose(&candidates, now) else { return };
+        let theirs = candidates.iter().filter(|candidate| candidate.tenant == victim.tenant).count();
+        if is_at_share || must_fork || victim.is_stale(now) || theirs > own + 1 {
+            let victim = victim.id;
+            self.remove(|id, _| id == victim);
+        }
+    }
+
+    /// The ready templates, each with its `weight`.
+    fn candidates(&self, weight: fn(&Template) -> u64) -> Vec<Candidate<'_>> {
+        let ready = self.templates.iter().filter(|(_, template)| template.is_ready());
+        ready
+            .map(|(id, template)| Candidate {
+                id: *id,
+                tenant: &template.key.tenant,
+                weight: weight(template),
+                has_preloads: template.key.preloads != Preloads::default(),
+                born: template.born,
+                used: template.used,
+            })
+            .collect()
     }
 
     /// How many templates the key's tenant has for other keys.
@@ -108,7 +137,7 @@ impl Templates {
     pub fn add(&mut self, id: Id, key: TemplateKey, now: Duration) {
         let template = Template {
             key,
-            resident_bytes: None,
+            private_bytes: None,
             born: now,
             used: now,
             forks: 0,
@@ -157,9 +186,9 @@ impl Templates {
     }
 
     /// Gives its key. Any older template for that key is ended.
-    pub fn on_ready(&mut self, id: Id, resident_bytes: u64, now: Duration) -> Option<TemplateKey> {
+    pub fn on_ready(&mut self, id: Id, private_bytes: u64, now: Duration) -> Option<TemplateKey> {
         let template = self.templates.get_mut(&id)?;
-        template.resident_bytes = Some(resident_bytes);
+        template.private_bytes = Some(private_bytes);
         template.used = now;
         let key = template.key.clone();
         self.remove(|other, template| other != id && template.key == key);
@@ -202,26 +231,23 @@ impl Templates {
         }
     }
 
-    /// Among those unused since `idle_since`, ends the ones that no pool `needs`, and then the oldest until the
-    /// rest fit `budget` bytes. Gives the keys that were ended for the budget.
+    /// Among the idle ones, ends those that no pool `needs`, and then others until the rest fit `budget` bytes.
+    /// Gives the keys that were ended for the budget.
     pub fn trim(
         &mut self,
         needs: impl Fn(&TemplateKey) -> bool,
-        idle_since: Duration,
-        mut budget: u64,
+        now: Duration,
+        budget: u64,
     ) -> Vec<TemplateKey> {
-        self.remove(|_, template| !needs(&template.key) && template.used <= idle_since);
-        let mut ready: Vec<_> = self.templates.values().filter(|template| template.is_ready()).collect();
-        // Those with no preloads are small, and serve most jobs, so they are kept first.
-        ready.sort_by_key(|template| {
-            (template.key.preloads != Preloads::default(), std::cmp::Reverse(template.used))
-        });
+        self.remove(|_, template| now >= template.used + IDLE_AFTER && !needs(&template.key));
+        let mut idle = self.candidates(|template| template.private_bytes.unwrap_or(0));
+        idle.retain(|candidate| now >= candidate.used + IDLE_AFTER);
         let mut ended = Vec::new();
-        for template in ready {
-            match budget.checked_sub(template.resident_bytes.unwrap_or(0)) {
-                None if template.used <= idle_since => ended.push(template.key.clone()),
-                left => budget = left.unwrap_or(0),
-            }
+        while idle.iter().map(|candidate| candidate.weight).sum::<u64>() > budget
+            && let Some(victim) = eviction::choose(&idle, now).map(|candidate| candidate.id)
+        {
+            idle.retain(|candidate| candidate.id != victim);
+            ended.push(self.templates[&victim].key.clone());
         }
         self.remove(|_, template| ended.contains(&template.key));
         ended
@@ -324,13 +350,28 @@ mod tests {
         let mut templates = with_one(true);
         for id in 2..200 {
             let greedy = TemplateKey { tenant: "greedy".into(), stack_mb: id, ..key() };
-            templates.make_room_for(&greedy, true);
+            templates.make_room_for(&greedy, true, START);
             assert!(templates.wants(&greedy, START));
             templates.add(id, greedy, START);
             templates.on_ready(id, 0, Duration::from_millis(id));
         }
         assert_eq!(templates.templates.len(), 1 + MOST_TEMPLATES_OF_A_TENANT);
         assert_eq!(templates.fork(&key(), 500, START), Some(1));
+    }
+
+    #[test]
+    fn a_full_table_keeps_those_in_use_and_still_replaces_them() {
+        let mut templates = Templates::default();
+        let of = |tenant: Id| TemplateKey { tenant: tenant.to_string(), ..key() };
+        for id in 0..MOST_TEMPLATES as Id {
+            templates.add(id, of(id), START);
+            templates.on_ready(id, 0, START);
+        }
+        templates.make_room_for(&key(), false, FIRST_PAUSE);
+        assert!(!templates.wants(&key(), FIRST_PAUSE));
+        assert!(templates.wants(&of(0), LONGEST_LIFE));
+        templates.make_room_for(&key(), false, LONGEST_LIFE);
+        assert!(templates.wants(&key(), LONGEST_LIFE), "a stale one makes way");
     }
 
     #[test]

@@ -49,7 +49,8 @@ fn pid_of(pidfd: impl AsFd) -> Result<u32> {
     field(&info, "Pid").parse().context("it died")
 }
 
-/// Checks that a template's forks would share nothing. Gives its resident memory, in bytes.
+/// Checks that a template's forks would share nothing. Gives its memory in bytes, without the pages of files, which
+/// all templates share.
 pub fn template(pidfd: impl AsFd) -> Result<Option<u64>> {
     let pid = pid_of(pidfd)?;
     let status = read(pid, "status")?;
@@ -61,9 +62,9 @@ pub fn template(pidfd: impl AsFd) -> Result<Option<u64>> {
             .is_some_and(|mode| mode.ends_with('s') && (mode.contains('w') || line.ends_with("(deleted)")))
     };
     ensure!(!read(pid, "maps")?.lines().any(shared), "it has shared memory, which every job would share");
-    let resident_kb =
-        field(&status, "VmRSS").strip_suffix(" kB").and_then(|number| number.parse::<u64>().ok());
-    Ok(resident_kb.map(|kb| kb * 1024))
+    let private_kb =
+        field(&status, "RssAnon").strip_suffix(" kB").and_then(|number| number.parse::<u64>().ok());
+    Ok(private_kb.map(|kb| kb * 1024))
 }
 
 /// What a confined fork must look like.

@@ -128,9 +128,9 @@ impl Template {
                 Ok(None)
             }
             (TemplateEvent::Ready(modules), Some(pidfd)) if !self.is_ready.get() => {
-                let resident_bytes = inspect::template(pidfd)?;
+                let private_bytes = inspect::template(pidfd)?;
                 self.is_ready.set(true);
-                Ok(Some(Event::TemplateReady { id, modules, resident_bytes }))
+                Ok(Some(Event::TemplateReady { id, modules, private_bytes }))
             }
             (TemplateEvent::Failed(error), _) => bail!(error),
             _ => bail!("it reported out of turn"),

@@ -13,7 +13,9 @@ from harness.pools import run_warm
 from harness.waiting import wait_for
 from support.cli import BINARY, cordon
 from support.index import Index
+from support.metrics import Metrics
 from support.results import output
+from support.traffic import fetch
 
 
 class Packages:
@@ -161,3 +163,30 @@ def test_a_terminal_gets_a_progress_display(packages, index):
 def test_a_mistake_is_named_and_changes_nothing(packages, args, named):
     assert named in packages.refusal(*args)
     assert packages.versions() == {}
+
+
+THREAD = "import threading, time; threading.Thread(target=time.sleep, args=[60], daemon=True).start()"
+
+
+@pytest.mark.parametrize(
+    "code, cause", [(THREAD, "threads"), ("import warnings; warnings.warn('old')", "old")]
+)
+def test_a_library_that_costs_the_warm_start_is_named(packages, index, code, cause):
+    packages.change("add", index.wheel("sympy", "99", files={"sympy.py": code}))
+    with Daemon(BINARY, config=packages.config.read_text()) as daemon:
+        assert daemon.client.run("import sympy")["status"] == "ok"
+        (unused,) = wait_for("the cause", lambda: fetch(daemon.client, "/v1/status")["unused_templates"])
+        assert unused["preloads"] == ["common", "sympy"] and cause in unused["cause"]
+        assert Metrics(daemon.client)("template_unused", runtime="python", preloads="common,sympy") == 1
+    report = json.loads(cordon("doctor", "--json", "--config", packages.config).stdout)
+    (check,) = [check for check in report["checks"] if check["name"] == "templates"]
+    assert report["ok"] and not check["ok"]
+    assert "python [common, sympy]" in check["detail"] and cause in check["detail"]
+
+
+def test_a_template_turns_off_the_thread_of_arrows_allocator_and_no_job_sees_that(packages, index):
+    allocator = f"import os\nif os.getenv('JE_ARROW_MALLOC_CONF') != 'background_thread:false': {THREAD}"
+    packages.change("add", index.wheel("sympy", "99", files={"sympy.py": allocator}))
+    with Daemon(BINARY, config=packages.config.read_text()) as daemon:
+        code = "import sympy, subprocess; subprocess.run('env | grep -c ARROW', shell=True)"
+        assert output(run_warm(daemon.client, code)) == "0\n"

@@ -12,6 +12,7 @@ import cordon_exit
 
 CHANNEL = 3
 MAX_DESCRIPTORS = 32
+ARROW_ALLOCATOR = "JE_ARROW_MALLOC_CONF"
 
 # Kept alive, though `sys.modules` no longer lists them.
 hidden: list[object] = []
@@ -48,12 +49,18 @@ def serve() -> None:
 
 def _preload(names: list[str]) -> list[object]:
     """Gives the random generators that the modules made."""
+    # pyarrow's allocator would start a thread, which a fork does not inherit. It works as well without one.
+    is_unset = ARROW_ALLOCATOR not in os.environ
+    if is_unset:
+        os.environ[ARROW_ALLOCATOR] = "background_thread:false"
     for name in names:
         try:
             __import__(name)
         except ModuleNotFoundError as error:
             if error.name != name.partition(".")[0]:
                 raise
+    if is_unset:
+        del os.environ[ARROW_ALLOCATOR]
     # Both outputs lead back to stdin. A job would miss what a cold import prints.
     os.write(1, b"\n")
     if printed := os.read(0, 200)[:-1]:

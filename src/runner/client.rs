@@ -1,6 +1,6 @@
 //! The channel to the supervisor, shared by every job under way and by the pools.
 
-use super::pool::{Placement, Planner, PoolKey, PoolSettings, PoolStatus};
+use super::pool::{Placement, Planner, PoolKey, PoolSettings, PoolStatus, UnusableTemplate};
 use crate::job::{Problem, ProblemCause};
 use crate::settings::Settings;
 use std::collections::{HashMap, HashSet};
@@ -127,6 +127,10 @@ impl Client {
 
     pub fn pools(&self) -> Vec<PoolStatus> {
         self.state().planner.status()
+    }
+
+    pub fn unusable_templates(&self) -> Vec<UnusableTemplate> {
+        self.state().planner.unusable_templates()
     }
 
     pub fn preloaded(&self, runtime: &str, preloads: Preloads) -> Option<Arc<HashSet<String>>> {

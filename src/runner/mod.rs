@@ -18,6 +18,7 @@ mod proxied;
 mod service;
 mod session;
 mod streams;
+mod template_trial;
 mod verdict;
 mod warm;
 

@@ -3,10 +3,10 @@
 use super::client::{Client, Lifecycle};
 use super::control::{Control, EgressProxy};
 use super::execute::Cells;
-use super::pool::{PoolSettings, PoolStatus};
+use super::pool::{PoolSettings, PoolStatus, UnusableTemplate};
 use super::probe::{self, Versions};
 use super::session::Session;
-use super::{check, compile, entry, pack, warm};
+use super::{check, compile, entry, pack, template_trial, warm};
 use crate::job::{Job, JobResult, Limits, MIB, Problem};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
@@ -130,6 +130,15 @@ impl Runner {
 
     pub fn pools(&self) -> Vec<PoolStatus> {
         self.client().pools()
+    }
+
+    pub fn unusable_templates(&self) -> Vec<UnusableTemplate> {
+        self.client().unusable_templates()
+    }
+
+    /// Starts the runtime's plain template, and one for each group of preloads. Gives those that cannot be used.
+    pub async fn try_templates(&self, runtime: &Runtime) -> Vec<UnusableTemplate> {
+        template_trial::try_all(&self.snapshot().cells, runtime).await
     }
 
     fn with(client: Arc<Client>, settings: Settings) -> Self {

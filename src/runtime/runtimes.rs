@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use wire::catalog::Preloads;
 
 /// For a command that names no language, and a file whose ending does not.
 pub const DEFAULT_LANGUAGE: &str = "python";
@@ -78,6 +79,14 @@ impl Runtimes {
             }
         }
         Ok(runtimes)
+    }
+
+    /// The names of some of a language's preload groups.
+    pub fn preload_names(&self, language: &str, preloads: Preloads) -> Vec<&str> {
+        let Some(warm) = self.get(language).ok().and_then(|runtime| runtime.definition.warm.as_ref()) else {
+            return Vec::new();
+        };
+        preloads.pick(&warm.preload).map(|group| group.name.as_str()).collect()
     }
 
     /// The runtime with this name or alias, in any letter case.

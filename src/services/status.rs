@@ -81,23 +81,21 @@ impl Monitor {
             if !pool.tenant.is_empty() && pool.tenant != caller.tenant.name() {
                 continue;
             }
-            let warm = settings
-                .runtimes
-                .get(&pool.language)
-                .ok()
-                .and_then(|runtime| runtime.definition.warm.as_ref());
-            let preloads: Vec<_> = warm
-                .iter()
-                .flat_map(|warm| pool.preloads.pick(&warm.preload))
-                .map(|group| &group.name)
-                .collect();
             pools.push(json!({
                 "language": pool.language,
-                "preloads": preloads,
+                "preloads": settings.runtimes.preload_names(&pool.language, pool.preloads),
                 "policy": pool.policy,
                 "network": pool.has_proxy,
                 "ready": pool.ready,
                 "target": pool.target,
+            }));
+        }
+        let mut unused_templates = Vec::new();
+        for template in self.runner.unusable_templates() {
+            unused_templates.push(json!({
+                "language": template.language,
+                "preloads": settings.runtimes.preload_names(&template.language, template.preloads),
+                "cause": template.cause,
             }));
         }
         let languages = settings.runtimes.found.iter().map(|runtime| &runtime.name);
@@ -125,6 +123,7 @@ impl Monitor {
         Ok(json!({
             "config": { "sha256": snapshot.files_sha256, "last_reload": last_reload },
             "pools": pools,
+            "unused_templates": unused_templates,
             "version": env!("CARGO_PKG_VERSION"),
             "queue": queue,
             "sessions": self.sessions.count(caller.tenant.name()),
@@ -150,7 +149,14 @@ impl Monitor {
         metrics.waiting.set(queue.waiting as i64 + metrics.backlog.get());
         metrics.running.set(queue.running as i64);
         metrics.store_up.set(self.node.health().is_ok().into());
-        for runtime in &self.runner.settings().runtimes.found {
+        let runtimes = &self.runner.settings().runtimes;
+        metrics.unused_templates.clear();
+        for template in self.runner.unusable_templates() {
+            let preloads = runtimes.preload_names(&template.language, template.preloads).join(",");
+            let labels = [("runtime", template.language), ("preloads", preloads)];
+            metrics.unused_templates.get_or_create(&labels).set(1);
+        }
+        for runtime in &runtimes.found {
             let state = self.breakers.state(&runtime.name, &snapshot.config.breaker);
             metrics.breakers.get_or_create(&[("runtime", runtime.name.clone())]).set(state.level());
         }

@@ -182,6 +182,9 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
                 .map_err(|problem| Failure::new(format!("{program}: {problem}"), remedy));
             checks.push(Check::new(name, tried.map(|version| format!("{version} at {program}"))));
         }
+        if settings.pool_cells > 0 {
+            checks.push(check_templates(&runner).await);
+        }
         for (name, definition) in &settings.runtimes.absent {
             checks.push(Check {
                 required: false,
@@ -197,6 +200,26 @@ fn check_cgroup_limits() -> Check {
     let outcome = cgroup_limits::describe(&crate::host::own_cgroup())
         .map_err(|error| Failure::new(format!("{error:#}"), "let this user read the files of that cgroup"));
     Check { required: false, ..Check::new("cgroup", outcome) }
+}
+
+/// Only informs: a job whose template cannot be used starts cold.
+async fn check_templates(runner: &Runner) -> Check {
+    const REMEDY: &str = "these jobs start cold; keep the library from printing, or from starting a thread, as it is \
+        imported, such as with a variable in the runtime's `env`";
+    let runtimes = &runner.settings().runtimes;
+    let mut causes = Vec::new();
+    for runtime in &runtimes.found {
+        for template in runner.try_templates(runtime).await {
+            let preloads = runtimes.preload_names(&runtime.name, template.preloads).join(", ");
+            causes.push(format!("{} [{preloads}]: {}", runtime.name, template.cause));
+        }
+    }
+    let outcome = if causes.is_empty() {
+        Ok("each one for warm starts can be used".to_owned())
+    } else {
+        Err(Failure::new(causes.join("; "), REMEDY))
+    };
+    Check { required: false, ..Check::new("templates", outcome) }
 }
 
 async fn try_layer(runner: &Runner, trial: &Trial) -> Result<String, Failure> {

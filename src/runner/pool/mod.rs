@@ -10,4 +10,4 @@ mod templates;
 
 pub use planner::{Placement, Planner, PoolSettings, PoolStatus};
 pub use pools::PoolKey;
-pub use templates::TemplateKey;
+pub use templates::{TemplateKey, UnusableTemplate};

@@ -1,7 +1,7 @@
 //! Finds each job a warm cell, keeps the pools filled, and numbers every cell and template.
 
 use super::pools::{PoolKey, Pools};
-use super::templates::{TemplateKey, Templates};
+use super::templates::{TemplateKey, Templates, UnusableTemplate};
 use crate::runtime::Mode;
 use std::time::Duration;
 use wire::catalog::Preloads;
@@ -195,6 +195,10 @@ impl Planner {
             });
         }
         all
+    }
+
+    pub fn unusable_templates(&self) -> Vec<UnusableTemplate> {
+        self.templates.unusable()
     }
 
     fn shrink(&mut self, now: Duration) {

@@ -35,6 +35,13 @@ pub struct TemplateKey {
     pub stack_mb: u64,
 }
 
+/// A kind of template that cannot be used, so that its jobs start cold.
+pub struct UnusableTemplate {
+    pub language: String,
+    pub preloads: Preloads,
+    pub cause: String,
+}
+
 struct Template {
     key: TemplateKey,
     /// `None` while it starts.
@@ -64,6 +71,9 @@ struct Backoff {
 pub struct Templates {
     templates: HashMap<Id, Template>,
     backoffs: HashMap<TemplateKey, Backoff>,
+    /// By runtime and preloads, why the last such template failed, until one works. It outlasts the backoff, so
+    /// that the operator can see it.
+    unusable: HashMap<(String, Preloads), String>,
     /// For each cell that is being built from a template: that template, and when the cell was asked for.
     forking: HashMap<Id, (Id, Duration)>,
     /// Templates that are no longer wanted.
@@ -75,6 +85,18 @@ impl Templates {
     pub fn failure(&self, key: &TemplateKey, now: Duration) -> Option<&Failure> {
         let backoff = self.backoffs.get(key)?;
         if now < backoff.until { Some(&backoff.failure) } else { None }
+    }
+
+    pub fn unusable(&self) -> Vec<UnusableTemplate> {
+        let mut all = Vec::new();
+        for ((runtime, preloads), cause) in &self.unusable {
+            all.push(UnusableTemplate {
+                language: runtime.clone(),
+                preloads: *preloads,
+                cause: cause.clone(),
+            });
+        }
+        all
     }
 
     /// Whether one should be started: there is none, or it is due to be replaced.
@@ -166,6 +188,7 @@ impl Templates {
             template.failed_forks = 0;
             template.has_worked = true;
             self.backoffs.remove(&template.key);
+            self.unusable.remove(&(template.key.runtime.clone(), template.key.preloads));
         }
     }
 
@@ -255,6 +278,7 @@ impl Templates {
 
     pub fn remove_all(&mut self) {
         self.backoffs.clear();
+        self.unusable.clear();
         self.remove(|_, _| true);
     }
 
@@ -272,6 +296,9 @@ impl Templates {
         let Some(Template { key, .. }) = self.templates.remove(&id) else { return };
         self.surplus.push(id);
         tracing::warn!("a {} template cannot be used, so its jobs start cold: {failure}", key.runtime);
+        if failure.kind == FailureKind::Fault {
+            self.unusable.insert((key.runtime.clone(), key.preloads), failure.to_string());
+        }
         let pause = self.backoffs.get(&key).map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last.pause));
         self.backoffs.insert(key, Backoff { failure, until: now + pause, pause });
     }

@@ -10,6 +10,7 @@ mod control;
 mod entry;
 mod execute;
 mod launch;
+mod outputs;
 mod pack;
 mod pattern;
 mod pool;

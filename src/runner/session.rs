@@ -8,8 +8,8 @@ use super::client::{self, Ticket};
 use super::control::{Control, EgressProxy};
 use super::execute::Cells;
 use super::launch::{Launch, Pipes, RunningCell};
+use super::outputs::Outputs;
 use super::pack::{self, Ran, unpackable};
-use super::streams::Outputs;
 use super::verdict;
 use crate::init::FileOperation;
 use crate::job::{

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from benchmarks.footprint import host_busy_ms
 from benchmarks.measure import Latency, timed
 
 SETTLE_SECONDS = 0.02
@@ -20,6 +21,13 @@ class Rival:
     count: int
     lead_in: int = 0
     samples: list[float] = field(default_factory=list)
+    jobs: int = 0
+    busy_ms: float = 0
+
+    @property
+    def cpu_ms(self) -> float:
+        """The whole host's, for each job, the client's included."""
+        return self.busy_ms / self.jobs
 
     @property
     def latency(self) -> Latency:
@@ -30,10 +38,13 @@ def alternate(rivals: Sequence[Rival], stdout: str, blocks: int, pause: float) -
     """Fills in each rival's samples. `pause` seconds pass before each job."""
     for _ in range(blocks):
         for rival in rivals:
-            time.sleep(SETTLE_SECONDS)  # For the teardown that the last rival left behind.
+            busy_before = host_busy_ms()
             for number in range(rival.lead_in + rival.count):
                 if pause:
                     time.sleep(pause)
                 milliseconds = timed(rival.run, stdout)
                 if number >= rival.lead_in:
                     rival.samples.append(milliseconds)
+            time.sleep(SETTLE_SECONDS)  # For the teardown that it leaves behind.
+            rival.busy_ms += host_busy_ms() - busy_before
+            rival.jobs += rival.lead_in + rival.count

@@ -11,13 +11,29 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cases, cold, corpus, fairness, growth, guard, layers, session, steady, throughput, warm
+from benchmarks import (
+    cases,
+    cold,
+    corpus,
+    fairness,
+    growth,
+    guard,
+    layers,
+    output,
+    session,
+    steady,
+    tenants,
+    throughput,
+    warm,
+)
 from benchmarks.settings import Settings
 from harness.daemon import REPO
 
 SECTIONS: dict[str, Callable[[Settings], None]] = {
     "warm": warm.run,
     "throughput": throughput.run,
+    "tenants": tenants.run,
+    "output": output.run,
     "corpus": corpus.run,
     "steady": steady.run,
     "cold": cold.run,

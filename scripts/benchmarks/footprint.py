@@ -1,6 +1,7 @@
 """The memory and CPU time of processes, from /proc."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -45,3 +46,9 @@ def peak_megabytes(pid: int) -> float:
     """The most that has been resident."""
     (kilobytes,) = re.findall(r"VmHWM:\s+(\d+)", _read(Path(f"/proc/{pid}/status")))
     return int(kilobytes) * 1024 / 1e6
+
+
+def host_busy_ms() -> float:
+    """The time that all cores together have not been idle. It counts the kernel's deferred work too."""
+    uptime, idle = map(float, _read(Path("/proc/uptime")).split())
+    return (uptime * os.sysconf("SC_NPROCESSORS_ONLN") - idle) * 1000

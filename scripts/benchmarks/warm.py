@@ -14,12 +14,16 @@ from benchmarks.programs import NODE_PRINTS, PANDAS_SUMS, PYTHON_PRINTS, Program
 from benchmarks.settings import Settings
 from benchmarks.table import print_table
 from harness.client import Client
+from harness.config import client_of, tenant, to_toml
 from harness.daemon import Daemon
 from harness.pools import POOLS_OFF, run_warm
 
 ROUNDS_PER_BLOCK = 20
 CLIENTS = 4
 BURSTS = 2
+TENANT = "bench"
+# No job connects to it.
+DESTINATION = "127.0.0.1:9"
 
 
 @dataclass(frozen=True)
@@ -31,25 +35,30 @@ class Work:
     warm_count: int
     other_count: int
     pause: float = 0
+    has_network: bool = False
 
     @property
     def title(self) -> str:
-        return (
-            f"{self.program.title}, {f'{self.pause * 1000:.0f} ms apart' if self.pause else 'back to back'}"
-        )
+        pace = f"{self.pause * 1000:.0f} ms apart" if self.pause else "back to back"
+        return f"{self.program.title}{', with a network' if self.has_network else ''}, {pace}"
 
 
 WORK = [
-    Work(PYTHON_PRINTS, target=0.15, warm_count=60, other_count=10),
-    Work(PANDAS_SUMS, target=0.04, warm_count=20, other_count=1),
-    Work(NODE_PRINTS, target=0.25, warm_count=6, other_count=2, pause=0.1),
+    Work(PYTHON_PRINTS, target=0.14, warm_count=60, other_count=10),
+    Work(PANDAS_SUMS, target=0.025, warm_count=20, other_count=1),
+    Work(NODE_PRINTS, target=0.18, warm_count=6, other_count=2, pause=0.1),
+    Work(PYTHON_PRINTS, target=0.25, warm_count=6, other_count=2, pause=0.1, has_network=True),
 ]
 
 
 def latency_rows(pooled: Client, unpooled: Client, work: Work, blocks: int) -> list[list[str]]:
     program = work.program
-    run_warm(pooled, program.code, program.language)
-    with closing(Connection(pooled, program)) as to_warm, closing(Connection(unpooled, program)) as to_cold:
+    fields = {"network": {"allow": [DESTINATION]}} if work.has_network else {}
+    run_warm(pooled, program.code, program.language, **fields)
+    with (
+        closing(Connection(pooled, program, **fields)) as to_warm,
+        closing(Connection(unpooled, program, **fields)) as to_cold,
+    ):
         bare = Rival(partial(spawn, program.bare_command()), work.other_count)
         bubblewrap = Rival(partial(spawn, program.bubblewrap_command()), work.other_count)
         cold = Rival(to_cold.run, work.other_count)
@@ -63,13 +72,14 @@ def latency_rows(pooled: Client, unpooled: Client, work: Work, blocks: int) -> l
             *(str(rival.latency) for rival in (bare, bubblewrap, cordon)),
             f"{cordon.latency.p50 / bubblewrap.latency.p50:.3f}×",
             target,
+            ", ".join(f"{rival.cpu_ms:.1f}" for rival in (bare, bubblewrap, cordon)),
             f"{connection.warm_jobs / connection.jobs:.0%}",
             f"{len(cordon.samples)}, {len(bubblewrap.samples)}",
         ]
 
     return [
         row(work.title, warm, to_warm, f"≤ {work.target}×"),
-        row(f"{program.title}, no pool", cold, to_cold, "about 1×"),
+        row(f"{work.title}, no pool", cold, to_cold, "about 1×"),
     ]
 
 
@@ -84,6 +94,7 @@ def rate_row(client: Client, seconds: float) -> list[str]:
         *(f"{load.per_second:.0f}" for load in loads),
         f"{cordon.per_second / bubblewrap.per_second:.2f}×",
         "≥ 4×",
+        "",
         f"{cordon.warm_jobs / len(cordon.samples):.0%}",
         f"{len(cordon.samples)}, {len(bubblewrap.samples)}",
     ]
@@ -91,9 +102,14 @@ def rate_row(client: Client, seconds: float) -> list[str]:
 
 def run(settings: Settings) -> None:
     blocks = max(1, settings.rounds // ROUNDS_PER_BLOCK)
-    with Daemon(settings.binary) as pooled, Daemon(settings.binary, config=POOLS_OFF) as unpooled:
-        pairs = [latency_rows(pooled.client, unpooled.client, work, blocks) for work in WORK]
-        rate = rate_row(pooled.client, seconds=blocks / 8)
+    config = to_toml({"tenant": [tenant(TENANT, egress=[DESTINATION])]})
+    with (
+        Daemon(settings.binary, config=config) as first,
+        Daemon(settings.binary, config=config + POOLS_OFF) as second,
+    ):
+        pooled, unpooled = client_of(first, TENANT), client_of(second, TENANT)
+        pairs = [latency_rows(pooled, unpooled, work, blocks) for work in WORK]
+        rate = rate_row(pooled, seconds=blocks / 8)
     print_table(
         f"Warm latency in ms, p50 / p99 of {blocks} alternating blocks. Ratios are of the medians. "
         "Samples are cordon's, then each rival's.",
@@ -104,6 +120,7 @@ def run(settings: Settings) -> None:
             "cordon over HTTP",
             "To bubblewrap",
             "Target",
+            "CPU ms of each",
             "Warm",
             "Samples",
         ],

@@ -152,7 +152,7 @@ def _become_job_user(request: ForkRequest) -> None:
     _check(_unshare(CLONE_NEWUSER | request.number(b"also_unshare")), "create the job's user namespace")
     _write(b"/proc/self/gid_map", b"%d %d 1" % (JOB_ID, gid))
     _write(b"/proc/self/uid_map", b"%d %d 1" % (JOB_ID, uid))
-    _write(b"/proc/self/oom_score_adj", b"1000")
+    _write(b"/proc/self/oom_score_adj", b"%d" % request.number(b"oom_score_adj"))
     try:
         _write(b"/proc/sys/user/max_inotify_instances", b"8")
         _write(b"/proc/sys/user/max_inotify_watches", b"1024")

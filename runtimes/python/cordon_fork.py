@@ -10,8 +10,14 @@ import sys
 import cordon_cell
 import cordon_exit
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from types import CodeType
+    from typing import Any, NoReturn
+
 CHANNEL = 3
 MAX_DESCRIPTORS = 32
+SESSION_DRIVER = os.path.join(os.path.dirname(__file__), "session.py")
 ARROW_ALLOCATOR = "JE_ARROW_MALLOC_CONF"
 
 # Kept alive, though `sys.modules` no longer lists them.
@@ -27,6 +33,8 @@ def serve() -> None:
         generators = _preload(os.environ.pop("CORDON_PRELOAD").split())
     except BaseException as error:
         cordon_cell.fail(CHANNEL, error)
+    with open(SESSION_DRIVER, "rb") as file:
+        driver = compile(file.read(), SESSION_DRIVER, "exec", dont_inherit=True)
     variables = [b"=".join(pair) for pair in os.environb.items()]
     modules = sorted({name.partition(".")[0] for name in sys.modules})
     cordon_exit.remember_modules()
@@ -42,8 +50,10 @@ def serve() -> None:
     command = cordon_cell.confine(request)
     _renew(generators)
     cordon_exit.begin_job()
-    _take_job(command, variables)
+    script = _take_job(command, variables)
     gc.enable()
+    if script == SESSION_DRIVER:
+        _run_session(driver)
     cordon_exit.watch_program()
 
 
@@ -98,7 +108,8 @@ def _renew(generators: list[object]) -> None:
         modules["multiprocessing.process"].current_process().authkey = os.urandom(32)
 
 
-def _take_job(command: int, variables: list[bytes]) -> None:
+def _take_job(command: int, variables: list[bytes]) -> str:
+    """Takes on the job's arguments and variables. Gives the script that its command names."""
     text = b""
     while chunk := os.read(command, 1 << 16):
         text += chunk
@@ -116,3 +127,31 @@ def _take_job(command: int, variables: list[bytes]) -> None:
         for pair in words[end:]:
             name, _, value = pair.partition(b"=")
             os.environb[name] = value
+    return os.fsdecode(words[2])
+
+
+def _run_session(driver: CodeType) -> NoReturn:
+    """It cannot return, since the interpreter would go on to run main.py."""
+    exit_code = 1
+    try:
+        # As the launcher does: the driver's socket moves from stdin to a descriptor of its own.
+        os.dup2(0, CHANNEL)
+        _empty_stdin()
+        getattr(sys, "orig_argv", [])[1:] = [SESSION_DRIVER]
+        exec(driver, {"__name__": "__main__", "__file__": SESSION_DRIVER})
+        exit_code = 0
+    except BaseException as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+    finally:
+        os._exit(exit_code)
+
+
+def _empty_stdin() -> None:
+    null = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(null, 0)
+    os.close(null)
+    # The template's `sys.stdin` remembers that it was a pipe, which cannot seek.
+    old = sys.stdin
+    new: Any = open(0, encoding=old.encoding, errors=old.errors, newline="\n", closefd=False)  # noqa: SIM115
+    new.buffer.raw.name = old.name
+    sys.stdin = sys.__stdin__ = new  # type: ignore[misc]

@@ -100,10 +100,11 @@ impl Runner {
     pub async fn open_session(
         &self,
         job: &Job,
+        tenant: &str,
         proxy: Option<Arc<dyn EgressProxy>>,
         memory_bytes: u64,
     ) -> Result<Session, Problem> {
-        Session::open(&self.snapshot().cells, job, proxy, memory_bytes).await
+        Session::open(&self.snapshot().cells, job, tenant, proxy, memory_bytes).await
     }
 
     /// The runtime's version, as it gives it inside a cell.

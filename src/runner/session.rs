@@ -67,13 +67,15 @@ impl Session {
     pub(super) async fn open(
         cells: &Cells,
         job: &Job,
+        tenant: &str,
         proxy: Option<Arc<dyn EgressProxy>>,
         memory_bytes: u64,
     ) -> Result<Self, Problem> {
         let runtime = cells.settings.runtimes.get(&job.language)?;
         let archive = pack::archive(job, runtime, None, &runtime.session_command(&job.limits));
-        let control = Control { proxy: proxy.clone(), ..Control::default() };
-        let Launch::Started(cell) = cells.launcher(job, &control, true).launch(archive, None).await? else {
+        let control = Control { tenant: Some(tenant.to_owned()), proxy: proxy.clone(), ..Control::default() };
+        let warm = super::warm::start_for_session(cells, job, runtime, &control);
+        let Launch::Started(cell) = cells.launcher(job, &control, true).launch(archive, warm).await? else {
             return Err(too_little_memory());
         };
         let RunningCell {

@@ -10,6 +10,7 @@ use crate::job::{Job, Limits, Problem, WorkPath};
 use crate::runtime::{Mode, Preloads, Runtime, Warm};
 use std::collections::HashSet;
 use std::sync::Arc;
+use wire::protocol::Features;
 
 /// Read by the loader or the C library, whatever the runtime.
 const COLD_VARIABLES: [&str; 11] =
@@ -40,10 +41,8 @@ pub fn start_for(
     let modules = |preloads| {
         if must_fork { Some(Arc::default()) } else { cells.client.preloaded(&runtime.name, preloads) }
     };
-    let key = |preloads| PoolKey {
-        has_proxy: control.proxy.is_some(),
-        ..pool_key(job, runtime, preloads, &tenant)
-    };
+    let features = Features { session: false, proxy: control.proxy.is_some() };
+    let key = |preloads| PoolKey { features, ..pool_key(job, runtime, preloads, &tenant) };
     match choose(job, runtime, modules)? {
         Choice::Warm(preloads) => Ok(Some(WarmStart { key: key(preloads), tenant, must_fork })),
         Choice::ColdFor(preloads) => {
@@ -52,6 +51,32 @@ pub fn start_for(
         }
         Choice::Cold => Ok(None),
     }
+}
+
+/// The pool for a session, or `None` if it starts cold.
+pub fn start_for_session(
+    cells: &Cells,
+    job: &Job,
+    runtime: &Runtime,
+    control: &Control,
+) -> Option<WarmStart> {
+    let settings = &cells.settings;
+    if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
+        return None;
+    }
+    let mut preloads = Preloads::default();
+    if let Some(warm) = &runtime.definition.warm {
+        let group = warm.session_preload.as_ref()?;
+        if warm.mode != Mode::Fork || needs_cold_start(job, runtime, warm) {
+            return None;
+        }
+        // The driver imports these before the work folder is on the module path, so no file could hide them.
+        preloads = Preloads::of(&warm.preload, |other| other.name == *group);
+    }
+    let tenant = control.tenant.clone()?;
+    let features = Features { session: true, proxy: control.proxy.is_some() };
+    let key = PoolKey { features, ..pool_key(job, runtime, preloads, &tenant) };
+    Some(WarmStart { key, tenant, must_fork: false })
 }
 
 pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) -> PoolKey {
@@ -66,7 +91,13 @@ pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) 
         template.preloads = preloads;
         tenant.clone_into(&mut template.tenant);
     }
-    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb, has_proxy: false }
+    PoolKey {
+        template,
+        mode,
+        policy: job.policy.clone(),
+        disk_mb: job.limits.disk_mb,
+        features: Features::default(),
+    }
 }
 
 /// What the job's template should have imported, if it can start warm. `modules` gives the top-level
@@ -77,23 +108,7 @@ fn choose(
     modules: impl Fn(Preloads) -> Option<Arc<HashSet<String>>>,
 ) -> Result<Choice, Problem> {
     let Some(warm) = &runtime.definition.warm else { return Ok(Choice::Warm(Preloads::default())) };
-    // A warm interpreter has already read its command line.
-    if !job.runtime_args.is_empty() {
-        return Ok(Choice::Cold);
-    }
-    // A fork takes the proxy's variables with its job. Any other way to learn of the proxy comes too late.
-    let definition = &runtime.definition;
-    let can_learn_of_proxy =
-        warm.mode == Mode::Fork && definition.network_args.is_empty() && definition.network_env.is_empty();
-    if !job.network.is_empty() && !can_learn_of_proxy {
-        return Ok(Choice::Cold);
-    }
-    let file_names = || job.files.iter().flat_map(|file| file.path.as_str().split('/'));
-    if job.limits.memory_mb < warm.min_memory_mb
-        || job.limits.processes < warm.min_processes
-        || job.env.keys().any(|name| prefixes(warm).any(|prefix| name.starts_with(prefix)))
-        || file_names().any(|name| warm.cold_files.iter().any(|cold| cold == name))
-    {
+    if needs_cold_start(job, runtime, warm) {
         return Ok(Choice::Cold);
     }
     let preloads = preloads(job, warm)?;
@@ -108,12 +123,31 @@ fn choose(
         Some(_) => None,
         None => Some(name.to_owned()),
     };
-    let mut brought = file_names().filter_map(module).peekable();
+    let mut brought = file_names(job).filter_map(module).peekable();
     Ok(match modules(preloads) {
         Some(loaded) if brought.any(|name| loaded.contains(&name)) => Choice::Cold,
         None if brought.peek().is_some() => Choice::ColdFor(preloads),
         _ => Choice::Warm(preloads),
     })
+}
+
+/// Whether the job asks for something that an interpreter takes in only as it starts.
+fn needs_cold_start(job: &Job, runtime: &Runtime, warm: &Warm) -> bool {
+    // A fork takes the proxy's variables with its job. Any other way to learn of the proxy comes too late.
+    let definition = &runtime.definition;
+    let can_learn_of_proxy =
+        warm.mode == Mode::Fork && definition.network_args.is_empty() && definition.network_env.is_empty();
+    !job.runtime_args.is_empty()
+        || (!job.network.is_empty() && !can_learn_of_proxy)
+        || job.limits.memory_mb < warm.min_memory_mb
+        || job.limits.processes < warm.min_processes
+        || job.env.keys().any(|name| prefixes(warm).any(|prefix| name.starts_with(prefix)))
+        || file_names(job).any(|name| warm.cold_files.iter().any(|cold| cold == name))
+}
+
+/// Every file and folder name in the paths of the job's files.
+fn file_names(job: &Job) -> impl Iterator<Item = &str> {
+    job.files.iter().flat_map(|file| file.path.as_str().split('/'))
 }
 
 /// Refuses a job that its policy leaves no way to start.
@@ -145,7 +179,8 @@ fn prefixes(warm: &Warm) -> impl Iterator<Item = &str> {
 fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
     let mut named = Vec::new();
     for group in &warm.preload {
-        if pattern(&group.code)?.is_match(&job.code) {
+        let Some(code) = &group.code else { continue };
+        if pattern(code)?.is_match(&job.code) {
             if job.limits.memory_mb < group.min_memory_mb {
                 return Ok(Preloads::default());
             }

@@ -23,6 +23,8 @@ pub struct Warm {
     pub cold_files: Vec<String>,
     #[serde(default)]
     pub preload: Vec<Preload>,
+    /// The group that a session's template imports. Without it, sessions start cold.
+    pub session_preload: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -38,8 +40,8 @@ pub enum Mode {
 #[serde(deny_unknown_fields)]
 pub struct Preload {
     pub name: String,
-    /// A pattern for code that wants it.
-    pub code: String,
+    /// A pattern for code that wants it. A group that is only for sessions has none.
+    pub code: Option<String>,
     /// Other groups that it brings along.
     #[serde(default)]
     pub with: Vec<String>,

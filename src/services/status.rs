@@ -85,7 +85,8 @@ impl Monitor {
                 "language": pool.language,
                 "preloads": settings.runtimes.preload_names(&pool.language, pool.preloads),
                 "policy": pool.policy,
-                "network": pool.has_proxy,
+                "network": pool.features.proxy,
+            "session": pool.features.session,
                 "ready": pool.ready,
                 "target": pool.target,
             }));

@@ -112,7 +112,7 @@ pub enum Launch {
     Fork { template: Id },
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Features {
     /// It has a socket in place of stdin, and it has many runs.

@@ -29,7 +29,7 @@ pub struct PoolStatus {
     pub tenant: String,
     pub preloads: Preloads,
     pub policy: String,
-    pub has_proxy: bool,
+    pub features: Features,
     pub ready: usize,
     pub target: usize,
 }
@@ -189,7 +189,7 @@ impl Planner {
                 tenant: key.template.tenant.clone(),
                 preloads: key.template.preloads,
                 policy: key.policy.clone(),
-                has_proxy: key.has_proxy,
+                features: key.features,
                 ready: pool.cells.iter().filter(|cell| cell.is_ready).count(),
                 target: pool.target,
             });
@@ -245,7 +245,7 @@ impl Planner {
                 ..self.settings.limits
             },
             launch,
-            features: Features { proxy: key.has_proxy, session: false },
+            features: key.features,
         }))
     }
 }
@@ -272,7 +272,13 @@ mod tests {
             tenant: tenant.into(),
             stack_mb: 8,
         };
-        PoolKey { template, mode: Some(Mode::Fork), policy: "default".into(), disk_mb: 64, has_proxy: false }
+        PoolKey {
+            template,
+            mode: Some(Mode::Fork),
+            policy: "default".into(),
+            disk_mb: 64,
+            features: Features::default(),
+        }
     }
 
     /// What the supervisor would hold, but for the cells that jobs have taken.

@@ -4,7 +4,7 @@ use super::templates::{IDLE_AFTER, TemplateKey};
 use crate::runtime::Mode;
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
-use wire::protocol::Id;
+use wire::protocol::{Features, Id};
 
 /// Unused for this long, a pool shrinks to one cell. Templates are trimmed in the same step, so they must be idle by
 /// then.
@@ -27,8 +27,7 @@ pub struct PoolKey {
     pub mode: Option<Mode>,
     pub policy: String,
     pub disk_mb: u64,
-    /// Its cells have a socket for the egress proxy, which serves nothing until a job takes the cell.
-    pub has_proxy: bool,
+    pub features: Features,
 }
 
 pub struct WaitingCell {
@@ -222,7 +221,13 @@ mod tests {
             tenant: String::new(),
             stack_mb: 8,
         };
-        PoolKey { template, mode: Some(Mode::Ahead), policy: "default".into(), disk_mb, has_proxy: false }
+        PoolKey {
+            template,
+            mode: Some(Mode::Ahead),
+            policy: "default".into(),
+            disk_mb,
+            features: Features::default(),
+        }
     }
 
     #[test]

@@ -14,6 +14,7 @@ const START_BYTES: u64 = 256 * MIB;
 pub struct SessionCell {
     /// While no cell is running, its `files` are those for the next cell.
     job: Job,
+    tenant: String,
     proxy: Option<Arc<dyn EgressProxy>>,
     session: Option<Session>,
     /// `None` once the session is closed.
@@ -24,9 +25,17 @@ pub struct SessionCell {
 }
 
 impl SessionCell {
-    pub fn new(job: Job, proxy: Option<Arc<dyn EgressProxy>>, account: Account) -> Self {
+    pub fn new(job: Job, tenant: &str, proxy: Option<Arc<dyn EgressProxy>>, account: Account) -> Self {
         let account = Some(account);
-        Self { job, proxy, session: None, account, unreported_loss: false, last_used: Instant::now() }
+        Self {
+            job,
+            tenant: tenant.to_owned(),
+            proxy,
+            session: None,
+            account,
+            unreported_loss: false,
+            last_used: Instant::now(),
+        }
     }
 
     /// Starts an interpreter if there is none. Do not call it while memory is reserved for a run.
@@ -92,7 +101,8 @@ impl SessionCell {
     }
 
     async fn start(&mut self, runner: &Runner, memory_bytes: u64) -> Result<(), Problem> {
-        self.session = Some(runner.open_session(&self.job, self.proxy.clone(), memory_bytes).await?);
+        self.session =
+            Some(runner.open_session(&self.job, &self.tenant, self.proxy.clone(), memory_bytes).await?);
         self.job.files = Vec::new();
         Ok(())
     }

@@ -83,7 +83,7 @@ impl Sessions {
         let reservation = self.count_session(&caller).await?;
         let capacity = self.capacity();
         let account = self.budget.open_account(capacity, caller.tenant.name())?;
-        let mut cell = SessionCell::new(job.clone(), control.proxy, account);
+        let mut cell = SessionCell::new(job.clone(), caller.tenant.name(), control.proxy, account);
         cell.ensure_started(&self.runner, capacity).await?;
         let open = Arc::new(OpenSession {
             id: id.unwrap_or(control.id),

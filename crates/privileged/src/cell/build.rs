@@ -193,6 +193,7 @@ fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
 struct ForkRequest<'a> {
     uid: u32,
     gid: u32,
+    oom_score_adj: u32,
     /// The flags of the namespaces to create along with the job's user namespace.
     also_unshare: i32,
     /// The length of the seccomp filter, which comes through the command's pipe, ahead of the command.
@@ -235,6 +236,7 @@ fn request_fork(
     let request = ForkRequest {
         uid: plan.identity.uid,
         gid: plan.identity.gid,
+        oom_score_adj: plan.oom_score_adj(),
         also_unshare: namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP).bits(),
         filter_bytes: filter.len(),
         init: Fd::new(init),

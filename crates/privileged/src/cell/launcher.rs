@@ -68,13 +68,8 @@ fn launch(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<Infallible
     chdir(WORK_FOLDER)?;
     confine::set_stack_limit(plan.stack_mb)?;
 
-    // When the host runs out of memory, the kernel picks a job first, then a session, and the daemon last.
-    let oom_score_adj = if plan.features.session { 500 } else { 1000 };
-    become_job_user(
-        plan.identity,
-        namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP),
-        oom_score_adj,
-    )?;
+    let also_unshare = namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP);
+    become_job_user(plan.identity, also_unshare, plan.oom_score_adj())?;
     confine::drop_capabilities()?;
     if shared.host.has(Layer::Landlock) {
         let ruleset = fds.ruleset.as_ref().context("the Landlock ruleset is missing")?;

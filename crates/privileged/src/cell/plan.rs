@@ -19,6 +19,13 @@ pub struct CellPlan {
     pub cgroup: CgroupEntry,
 }
 
+impl CellPlan {
+    /// When the host runs out of memory, the kernel picks a job first, then a session, and the daemon last.
+    pub fn oom_score_adj(&self) -> u32 {
+        if self.features.session { 500 } else { 1000 }
+    }
+}
+
 /// Where the job's main process comes from.
 #[derive(Serialize, Deserialize)]
 pub enum MainProcess {

@@ -83,6 +83,37 @@ def latency_rows(pooled: Client, unpooled: Client, work: Work, blocks: int) -> l
     ]
 
 
+def session_row(client: Client, blocks: int) -> list[str]:
+    """The session is closed within the time measured, as bubblewrap's process ends within its."""
+    warm_runs = 0
+
+    def open_run_and_close() -> str:
+        nonlocal warm_runs
+        path = f"/v1/sessions/{client.post('/v1/sessions', {'language': 'python'}).json()['id']}"
+        result = client.post(f"{path}/run", {"code": PYTHON_PRINTS.code}).json()
+        client.request("DELETE", path)
+        warm_runs += result["isolation"]["start"] == "warm"
+        return str(result["stdout"])
+
+    open_run_and_close()  # Starts its template.
+    warm_runs = 0
+    rivals = _, bubblewrap, cordon = [
+        Rival(partial(spawn, PYTHON_PRINTS.bare_command()), 2),
+        Rival(partial(spawn, PYTHON_PRINTS.bubblewrap_command()), 2),
+        Rival(open_run_and_close, 6),
+    ]
+    alternate(rivals, PYTHON_PRINTS.stdout, blocks, pause=0.1)
+    return [
+        "Open a Python session, run and close, 100 ms apart",
+        *(str(rival.latency) for rival in rivals),
+        f"{cordon.latency.p50 / bubblewrap.latency.p50:.3f}×",
+        "≤ 0.4×",
+        ", ".join(f"{rival.cpu_ms:.1f}" for rival in rivals),
+        f"{warm_runs / cordon.jobs:.0%}",
+        f"{len(cordon.samples)}, {len(bubblewrap.samples)}",
+    ]
+
+
 def rate_row(client: Client, seconds: float) -> list[str]:
     loads = bare, bubblewrap, cordon = [Load(PYTHON_PRINTS, CLIENTS) for _ in range(3)]
     for _ in range(BURSTS):
@@ -109,6 +140,7 @@ def run(settings: Settings) -> None:
     ):
         pooled, unpooled = client_of(first, TENANT), client_of(second, TENANT)
         pairs = [latency_rows(pooled, unpooled, work, blocks) for work in WORK]
+        session = session_row(pooled, blocks)
         rate = rate_row(pooled, seconds=blocks / 8)
     print_table(
         f"Warm latency in ms, p50 / p99 of {blocks} alternating blocks. Ratios are of the medians. "
@@ -124,5 +156,5 @@ def run(settings: Settings) -> None:
             "Warm",
             "Samples",
         ],
-        [*(warm for warm, _ in pairs), rate, *(cold for _, cold in pairs)],
+        [*(warm for warm, _ in pairs), session, rate, *(cold for _, cold in pairs)],
     )

@@ -3,6 +3,7 @@
 use super::captured::Captured;
 use super::control::{Stream, Watcher};
 use crate::job::Problem;
+use nix::fcntl::{FcntlArg, fcntl};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -53,7 +54,13 @@ impl Outputs {
             ready = self.0[0].readable() => ready.map(|()| 0),
             ready = self.0[1].readable() => ready.map(|()| 1),
         };
-        let drain = &mut self.0[ready.map_err(Problem::fault)?];
+        let which = ready.map_err(Problem::fault)?;
+        // What a polled stream holds was probably written first, as lines of output are before an error.
+        let other = &mut self.0[1 - which];
+        if matches!(other.pipe, Pipe::Polled(..)) {
+            other.take(limit, watcher, pipe::Receiver::try_read).map_err(Problem::fault)?;
+        }
+        let drain = &mut self.0[which];
         let count = drain.take(limit, watcher, pipe::Receiver::try_read).map_err(Problem::fault)?;
         drain.pace(count).map_err(Problem::fault)
     }
@@ -103,7 +110,7 @@ impl Drain {
             self.last_read = Some(now);
         }
         self.pipe = match std::mem::replace(&mut self.pipe, Pipe::Closed) {
-            Pipe::Watched(pipe) if is_small && is_soon => {
+            Pipe::Watched(pipe) if is_small && is_soon && has_usual_capacity(&pipe) => {
                 Pipe::Polled(pipe.into_nonblocking_fd()?, now + POLL_INTERVAL)
             }
             Pipe::Polled(fd, _) if is_small => Pipe::Polled(fd, now + POLL_INTERVAL),
@@ -138,4 +145,9 @@ impl Drain {
         }
         Ok(count)
     }
+}
+
+/// A user who has too many pipes gets tiny ones, which a job would fill during every pause.
+fn has_usual_capacity(pipe: &pipe::Receiver) -> bool {
+    fcntl(pipe, FcntlArg::F_GETPIPE_SZ).is_ok_and(|bytes| bytes as usize >= CHUNK_BYTES)
 }

@@ -1,9 +1,11 @@
 //! Starts each kind of template once, for `cordon doctor`.
 
 use super::client::WarmCell;
+use super::control::Control;
 use super::execute::Cells;
+use super::launch::WarmStart;
 use super::pool::UnusableTemplate;
-use super::{probe, warm};
+use super::{pack, probe, warm};
 use crate::job::Job;
 use crate::runtime::{Mode, Preloads, Runtime};
 use std::time::Duration;
@@ -26,21 +28,29 @@ pub async fn try_all(cells: &Cells, runtime: &Runtime) -> Vec<UnusableTemplate> 
     futures_util::future::join_all(trials).await.into_iter().flatten().collect()
 }
 
-/// It ends, since the planner gives up on a template that does not start in time.
 async fn try_one(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Option<UnusableTemplate> {
+    let cause = run_in_a_fork(cells, runtime, preloads).await.err()?;
+    Some(UnusableTemplate { tenant: TENANT.to_owned(), language: runtime.name.clone(), preloads, cause })
+}
+
+async fn run_in_a_fork(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Result<(), String> {
     let job = Job::new(&runtime.name, "", probe::limits(&cells.settings));
     let key = warm::pool_key(&job, runtime, preloads, TENANT);
+    // This ends, since the planner gives up on a template that does not start in time.
     loop {
         match cells.client.warm_cell(&key, TENANT, true, CancellationToken::new()) {
-            WarmCell::Taken(_) => return None,
+            WarmCell::Taken(_) => break,
             WarmCell::NotYet => tokio::time::sleep(POLL_INTERVAL).await,
-            WarmCell::TemplateFailed(failure) => {
-                return Some(UnusableTemplate {
-                    language: runtime.name.clone(),
-                    preloads,
-                    cause: failure.to_string(),
-                });
-            }
+            WarmCell::TemplateFailed(failure) => return Err(failure.to_string()),
         }
+    }
+    // The template has started, but only a job shows that its forks can confine themselves.
+    let file = &runtime.definition.file;
+    let argv = [runtime.program.display().to_string(), file.as_str().to_owned()];
+    let archive = pack::archive(&job, runtime, Some(file), &argv);
+    let warm = WarmStart { key, tenant: TENANT.to_owned(), must_fork: true };
+    match cells.execute(&job, archive, Some(warm), &Control::default()).await {
+        Ok(_) => Ok(()),
+        Err(problem) => Err(problem.detail),
     }
 }

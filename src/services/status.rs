@@ -93,7 +93,11 @@ impl Monitor {
         }
         let mut unused_templates = Vec::new();
         for template in self.runner.unusable_templates() {
+            if template.tenant != caller.tenant.name() && caller.tenant.role != Role::Admin {
+                continue;
+            }
             unused_templates.push(json!({
+                "tenant": template.tenant,
                 "language": template.language,
                 "preloads": settings.runtimes.preload_names(&template.language, template.preloads),
                 "cause": template.cause,

@@ -163,12 +163,12 @@ impl Planner {
     /// When [`Self::housekeeping`] next has work.
     pub fn due(&self) -> Option<Duration> {
         let refill = self.pools.next_refill().map(|(_, due)| due);
-        [refill, self.pools.next_shrink(self.last_shrink), self.templates.due()].into_iter().flatten().min()
+        [refill, self.next_shrink(), self.templates.due()].into_iter().flatten().min()
     }
 
     pub fn housekeeping(&mut self, now: Duration) {
         self.templates.end_overdue(now);
-        if self.pools.next_shrink(self.last_shrink).is_some_and(|due| due <= now) {
+        if self.next_shrink().is_some_and(|due| due <= now) {
             self.shrink(now);
         }
         while let Some((key, due)) = self.pools.next_refill()
@@ -199,6 +199,11 @@ impl Planner {
 
     pub fn unusable_templates(&self) -> Vec<UnusableTemplate> {
         self.templates.unusable()
+    }
+
+    fn next_shrink(&self) -> Option<Duration> {
+        let last = self.last_shrink;
+        self.pools.next_shrink(last).into_iter().chain(self.templates.next_idle(last)).min()
     }
 
     fn shrink(&mut self, now: Duration) {
@@ -305,6 +310,21 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_template_that_was_slow_to_start_is_still_held_to_the_budget() {
+        let mut planner = Planner::new(SETTINGS, 1);
+        planner.place(&key("a"), "a", false, Duration::from_secs(1));
+        planner.on_template_ready(1, Some(SETTINGS.template_memory_bytes + 1), Duration::from_secs(3));
+        planner.housekeeping(Duration::from_secs(3));
+        planner.on_cell_event(2, &CellEvent::Ready, Duration::from_secs(3));
+        while let Some(due) = planner.due().filter(|due| *due < Duration::from_secs(10)) {
+            planner.housekeeping(due);
+        }
+        assert!(
+            planner.take_requests().iter().any(|request| matches!(request, Request::DropTemplate { id: 1 }))
+        );
     }
 
     proptest! {

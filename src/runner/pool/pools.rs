@@ -162,15 +162,20 @@ impl Pools {
         self.pools.iter()
     }
 
-    /// Whether the pool may have another cell, if all pools may hold `total`. Half of those are kept for each
-    /// pool's first few, so that busy pools cannot leave a quiet one empty.
+    /// Whether the pool may have another cell, if all pools may hold `total`. One tenant may have half. Half are also
+    /// kept for each pool's first few, so that several busy tenants cannot leave a quiet pool empty.
     pub fn has_room(&self, key: &PoolKey, total: usize) -> bool {
-        let sizes = || self.pools.values().map(|pool| pool.cells.len());
-        if sizes().sum::<usize>() >= total {
-            return false;
+        let Some(asking) = self.pools.get(key) else { return false };
+        let (mut all, mut extra, mut own) = (0, 0, 0);
+        for pool in self.pools.values() {
+            all += pool.cells.len();
+            extra += pool.cells.len().saturating_sub(LEAST_IN_USE);
+            if !pool.pinned && pool.owner.is_some() && pool.owner == asking.owner {
+                own += pool.cells.len();
+            }
         }
-        let is_extra = self.pools.get(key).is_some_and(|pool| pool.cells.len() >= LEAST_IN_USE);
-        !is_extra || sizes().map(|size| size.saturating_sub(LEAST_IN_USE)).sum::<usize>() < total / 2
+        let half = total.div_ceil(2);
+        all < total && (asking.pinned || own < half) && (asking.cells.len() < LEAST_IN_USE || extra < half)
     }
 
     fn touch(&mut self, key: &PoolKey, tenant: &str, now: Duration) -> &mut Pool {
@@ -279,7 +284,9 @@ mod tests {
             built += 1;
             pools.add(&key(1), Some(built));
         }
-        assert_eq!((built, pools.has_room(&key(2), 20)), (12, true));
+        pools.take(&key(2), "busy", Duration::ZERO, 32);
+        pools.take(&key(3), "quiet", Duration::ZERO, 32);
+        assert_eq!((built, pools.has_room(&key(2), 20), pools.has_room(&key(3), 20)), (10, false, true));
     }
 
     #[test]

@@ -35,8 +35,16 @@ pub struct TemplateKey {
     pub stack_mb: u64,
 }
 
+impl TemplateKey {
+    /// Without `stack_mb`, of which a tenant could ask for any number.
+    fn kind(&self) -> (String, String, Preloads) {
+        (self.tenant.clone(), self.runtime.clone(), self.preloads)
+    }
+}
+
 /// A kind of template that cannot be used, so that its jobs start cold.
 pub struct UnusableTemplate {
+    pub tenant: String,
     pub language: String,
     pub preloads: Preloads,
     pub cause: String,
@@ -71,9 +79,9 @@ struct Backoff {
 pub struct Templates {
     templates: HashMap<Id, Template>,
     backoffs: HashMap<TemplateKey, Backoff>,
-    /// By runtime and preloads, why the last such template failed, until one works. It outlasts the backoff, so
+    /// By tenant, runtime and preloads, why the last such template failed, until one works. It outlasts the backoff, so
     /// that the operator can see it.
-    unusable: HashMap<(String, Preloads), String>,
+    unusable: HashMap<(String, String, Preloads), String>,
     /// For each cell that is being built from a template: that template, and when the cell was asked for.
     forking: HashMap<Id, (Id, Duration)>,
     /// Templates that are no longer wanted.
@@ -89,8 +97,9 @@ impl Templates {
 
     pub fn unusable(&self) -> Vec<UnusableTemplate> {
         let mut all = Vec::new();
-        for ((runtime, preloads), cause) in &self.unusable {
+        for ((tenant, runtime, preloads), cause) in &self.unusable {
             all.push(UnusableTemplate {
+                tenant: tenant.clone(),
                 language: runtime.clone(),
                 preloads: *preloads,
                 cause: cause.clone(),
@@ -117,6 +126,9 @@ impl Templates {
     /// full table, another tenant's goes if it is stale, if that tenant has more than this one would, or if the job
     /// `must_fork`.
     pub fn make_room_for(&mut self, key: &TemplateKey, must_fork: bool, now: Duration) {
+        if self.failure(key, now).is_some() {
+            return;
+        }
         let own = self.count_of(key);
         let is_at_share = own >= MOST_TEMPLATES_OF_A_TENANT;
         let is_full = self.templates.len() >= MOST_TEMPLATES;
@@ -126,6 +138,8 @@ impl Templates {
         let mut candidates = self.candidates(|_| 1);
         if is_at_share {
             candidates.retain(|candidate| candidate.tenant == key.tenant);
+        } else if candidates.iter().any(|candidate| candidate.is_stale(now)) {
+            candidates.retain(|candidate| candidate.is_stale(now));
         }
         let Some(victim) = eviction::choose(&candidates, now) else { return };
         let theirs = candidates.iter().filter(|candidate| candidate.tenant == victim.tenant).count();
@@ -188,7 +202,7 @@ impl Templates {
             template.failed_forks = 0;
             template.has_worked = true;
             self.backoffs.remove(&template.key);
-            self.unusable.remove(&(template.key.runtime.clone(), template.key.preloads));
+            self.unusable.remove(&template.key.kind());
         }
     }
 
@@ -254,6 +268,11 @@ impl Templates {
         }
     }
 
+    /// When the next one becomes idle, if [`Self::trim`] was last called at `last`.
+    pub fn next_idle(&self, last: Duration) -> Option<Duration> {
+        self.templates.values().map(|template| template.used + IDLE_AFTER).filter(|time| *time > last).min()
+    }
+
     /// Among the idle ones, ends those that no pool `needs`, and then others until the rest fit `budget` bytes.
     /// Gives the keys that were ended for the budget.
     pub fn trim(
@@ -297,7 +316,7 @@ impl Templates {
         self.surplus.push(id);
         tracing::warn!("a {} template cannot be used, so its jobs start cold: {failure}", key.runtime);
         if failure.kind == FailureKind::Fault {
-            self.unusable.insert((key.runtime.clone(), key.preloads), failure.to_string());
+            self.unusable.insert(key.kind(), failure.to_string());
         }
         let pause = self.backoffs.get(&key).map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last.pause));
         self.backoffs.insert(key, Backoff { failure, until: now + pause, pause });

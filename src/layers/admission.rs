@@ -6,7 +6,7 @@ use super::caller::Caller;
 use crate::config::RateRule;
 use crate::config::units::MicroUsd;
 use crate::job::Problem;
-use crate::store::RateState;
+use crate::store::{RateState, Reservation};
 use futures_util::future::BoxFuture;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -47,6 +47,8 @@ pub struct ToolTerms {
 /// What the work has used so far. Inner layers write it, and outer layers read it.
 #[derive(Default)]
 pub struct Ledger {
+    /// What is reserved from the quotas, until it is settled.
+    pub(super) reservation: Option<Reservation>,
     pub rates: Vec<RateReport>,
     /// Includes attempts that ended in a sandbox fault.
     pub attempts: u32,

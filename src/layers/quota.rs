@@ -62,15 +62,27 @@ pub async fn around<T: Reportable>(
 ) -> Result<T, Problem> {
     let bill = bill(admission, node.store.now());
     let reservation = node.reserve(&bill.charges).await?.map_err(|index| bill.refusal(index))?;
+    admission.ledger().reservation = Some(reservation);
     let outcome = next.await;
     let succeeded = outcome.as_ref().is_ok_and(|result| result.report().status == Status::Ok);
+    settle(admission, succeeded).await;
+    outcome
+}
+
+/// Whether a daily CPU quota applies to the work.
+pub fn limits_cpu(admission: &Admission) -> bool {
+    admission.caller.accounts().into_iter().any(|account| (CPU.limit)(account.quota).is_some())
+}
+
+/// Replaces what [`around`] reserved with what was used. A second call does nothing.
+pub async fn settle(admission: &Admission, succeeded: bool) {
+    let Some(reservation) = admission.ledger().reservation.take() else { return };
     let used = {
         let ledger = admission.ledger();
         let micro_usd = price(admission).map(|price| if succeeded { price } else { 0 });
         Used { runs: ledger.runs, cpu_ms: ledger.cpu_ms, micro_usd }
     };
     reservation.settle(used.amounts()).await;
-    outcome
 }
 
 #[cfg(test)]

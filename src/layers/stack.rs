@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::report::{Reportable, Subject};
 use super::submission::{JobOutcome, Submission};
 use super::task::{Task, TaskKind, TaskResult, TaskWork};
-use super::{allowance, audit, retry};
+use super::{allowance, audit, quota, retry};
 use crate::audit::AuditLog;
 use crate::job::{JobResult, Problem, Status, Usage};
 use crate::runner::Runner;
@@ -100,6 +100,13 @@ impl Stack {
     async fn execute_job(&self, submission: &Submission) -> JobOutcome {
         allowance::check(&self.node, &submission.admission).await?;
         let attempt = || self.breakers.around(submission, submission.attempt(&self.runner).boxed()).boxed();
-        retry::around(submission, attempt).await
+        let outcome = retry::around(submission, attempt).await;
+        // While the job still holds its place, so that the next in the queue is checked against what it used.
+        if let Ok(result) = &outcome
+            && quota::limits_cpu(&submission.admission)
+        {
+            quota::settle(&submission.admission, result.status == Status::Ok).await;
+        }
+        outcome
     }
 }

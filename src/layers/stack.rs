@@ -101,7 +101,8 @@ impl Stack {
         allowance::check(&self.node, &submission.admission).await?;
         let attempt = || self.breakers.around(submission, submission.attempt(&self.runner).boxed()).boxed();
         let outcome = retry::around(submission, attempt).await;
-        // While the job still holds its place, so that the next in the queue is checked against what it used.
+        // Settle before the job gives up its place in the queue. Otherwise the next job's CPU check could reach
+        // the store first, and pass on a quota that is already spent.
         if let Ok(result) = &outcome
             && quota::limits_cpu(&submission.admission)
         {

@@ -147,7 +147,7 @@ impl Drain {
     }
 }
 
-/// A user who has too many pipes gets tiny ones, which a job would fill during every pause.
+/// Linux gives tiny pipes to a uid that is past `fs.pipe-user-pages-soft`. A job would fill one between two polls.
 fn has_usual_capacity(pipe: &pipe::Receiver) -> bool {
     fcntl(pipe, FcntlArg::F_GETPIPE_SZ).is_ok_and(|bytes| bytes as usize >= CHUNK_BYTES)
 }

@@ -6,8 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 use wire::protocol::{Features, Id};
 
-/// Unused for this long, a pool shrinks to one cell. Templates are trimmed in the same step, so they must be idle by
-/// then.
+/// Unused for this long, a pool shrinks to one cell.
 const SHRINK_AFTER: Duration = IDLE_AFTER;
 /// And for this long, it goes, unless it is pinned.
 const FORGET_AFTER: Duration = Duration::from_secs(900);

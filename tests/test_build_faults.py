@@ -90,15 +90,9 @@ def test_a_cold_cell_that_fails_at_any_step_runs_nothing_and_leaves_nothing():
 
 
 def template_of(daemon):
-    def find():
-        for group in groups(daemon):
-            if group.name.startswith("template-") and (
-                members := (group / "cgroup.procs").read_text().split()
-            ):
-                return min(map(int, members))
-
     run_warm(daemon.client, "")
-    return wait_for("a template", find)
+    (template,) = wait_for("a template", lambda: host.templates_of(daemon.pid))
+    return template
 
 
 def full_pool(daemon):

@@ -1,4 +1,4 @@
-"""Measures cordon beside no sandbox and bubblewrap.
+"""Measures cordon beside no sandbox, bubblewrap and sandlock.
 
 Installs what is missing and builds in release, unless CORDON_BIN names a binary. Uses sudo if not root.
 """
@@ -20,6 +20,7 @@ from benchmarks import (
     guard,
     layers,
     output,
+    sandlock_rival,
     session,
     steady,
     tenants,
@@ -87,11 +88,14 @@ def main() -> None:
     if options.corpus is not None and not options.corpus.is_dir():
         parser.error(f"--corpus needs a folder, and {options.corpus} is not one")
 
+    sections = options.sections or list(SECTIONS)
     binary = prepare()
+    if "warm" in sections:
+        sandlock_rival.install()  # Before sudo, so that the files belong to the user.
     if os.geteuid() != 0:
         os.execvp("sudo", ["sudo", "env", f"PATH={os.environ['PATH']}", f"CORDON_BIN={binary}", *sys.argv])
 
     cores = len(os.sched_getaffinity(0))
     print(f"Linux {platform.release()}, {platform.machine()}, {cores} cores, load {os.getloadavg()[0]:.2f}")
-    for name in options.sections or SECTIONS:
+    for name in sections:
         SECTIONS[name](Settings(binary, options.rounds, options.jobs, options.corpus))

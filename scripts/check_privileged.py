@@ -12,6 +12,8 @@ from pathlib import Path
 REPO = Path(__file__).resolve().parents[1]
 CRATES = ["crates/privileged", "crates/wire"]
 MOST_LINES = 4500
+# `unsafe` code for the gateway and the command line, which the privileged code itself may not use.
+UNPRIVILEGED = REPO / "crates/privileged/src/sys/unprivileged"
 
 # Every crate that is linked into the privileged one, with the reason. Macros run only at build time.
 ALLOWED = {
@@ -25,6 +27,11 @@ ALLOWED = {
     "humantime": "the time in a log line",
 }
 TEST_MODULE = re.compile(r"^#\[cfg\(test\)\]\n.*?^\}", re.DOTALL | re.MULTILINE)
+
+
+def privileged_files() -> list[Path]:
+    files = (path for crate in CRATES for path in (REPO / crate).glob("src/**/*.rs"))
+    return [path for path in files if not path.is_relative_to(UNPRIVILEGED)]
 
 
 def count_lines(path: Path) -> int:
@@ -51,12 +58,15 @@ def linked_crates() -> set[str]:
 def faults(lines: int) -> Iterator[str]:
     if lines > MOST_LINES:
         yield f"that is more than {MOST_LINES}; move what needs no privilege to the gateway or the loader"
+    for path in privileged_files():
+        if "unprivileged::" in path.read_text():
+            yield f"{path.relative_to(REPO)} uses {UNPRIVILEGED.name}/; move what it needs out of that folder"
     allowed = {name for names in ALLOWED for name in names.split()}
     for name in sorted(linked_crates() - allowed):
         yield f"{name} would run as root; do without it, or add it to {Path(__file__).name} with a reason"
 
 
 if __name__ == "__main__":
-    total = sum(count_lines(path) for crate in CRATES for path in (REPO / crate).glob("src/**/*.rs"))
+    total = sum(map(count_lines, privileged_files()))
     print(f"{total} lines in {' and '.join(CRATES)}")
     sys.exit("\n".join(faults(total)) or 0)

@@ -168,9 +168,7 @@ def test_a_mistake_is_named_and_changes_nothing(packages, args, named):
 THREAD = "import threading, time; threading.Thread(target=time.sleep, args=[60], daemon=True).start()"
 
 
-@pytest.mark.parametrize(
-    "code, cause", [(THREAD, "threads"), ("import warnings; warnings.warn('old')", "old")]
-)
+@pytest.mark.parametrize("code, cause", [(THREAD, "threads"), ("print('hello')", "hello")])
 def test_a_library_that_costs_the_warm_start_is_named(packages, index, code, cause):
     packages.change("add", index.wheel("sympy", "99", files={"sympy.py": code}))
     with Daemon(BINARY, config=packages.config.read_text()) as daemon:
@@ -182,6 +180,29 @@ def test_a_library_that_costs_the_warm_start_is_named(packages, index, code, cau
     (check,) = [check for check in report["checks"] if check["name"] == "templates"]
     assert report["ok"] and not check["ok"]
     assert "python [common, sympy]" in check["detail"] and cause in check["detail"]
+
+
+WARNS = """
+import warnings
+warnings.warn("here")
+warnings.warn("in the importer", DeprecationWarning, stacklevel=2)
+warnings.warn("never shown", DeprecationWarning)
+"""
+
+
+def test_a_library_that_warns_on_import_starts_warm_and_warns_each_job_as_it_would_cold(packages, index):
+    packages.change("add", index.wheel("sympy", "99", files={"sympy.py": WARNS}))
+    programs = [
+        "import sys; print('first', file=sys.stderr)\nimport sympy\nimport sympy",
+        "import warnings; warnings.simplefilter('ignore')\nimport sympy",
+        "import warnings; warnings.filterwarnings('ignore', module='sympy')\nimport sympy",
+        "if False:\n    import sympy",
+    ]
+    with Daemon(BINARY, config=packages.config.read_text()) as daemon:
+        warm = [run_warm(daemon.client, code)["stderr"] for code in programs]
+        cold = [daemon.client.run(code, env={"PYTHONHASHSEED": "1"})["stderr"] for code in programs]
+    assert warm == cold
+    assert "UserWarning: here" in warm[0] and "main.py:2: DeprecationWarning: in the importer" in warm[0]
 
 
 def test_a_template_turns_off_the_thread_of_arrows_allocator_and_no_job_sees_that(packages, index):

@@ -1,5 +1,7 @@
 """A session that starts from a pool or a template behaves as one that starts cold."""
 
+from ast import literal_eval
+
 import pytest
 
 from harness.waiting import wait_for
@@ -70,3 +72,43 @@ def test_a_start_up_variable_starts_cold(warm_client):
     with Session(warm_client, env={"PYTHONHASHSEED": "0"}) as session:
         result = session.run("import sys; sys.flags.hash_randomization")
         assert (result["isolation"]["start"], result["value"]) == ("cold", "0")
+
+
+# The template's modules are frozen, so the collector does not list their functions.
+WAS_PRELOADED = "import gc; not any(item is pandas.read_csv for item in gc.get_objects())"
+
+
+def open_with_pandas(client, **fields):
+    """A session that has imported nothing yet, from a template that has pandas and matplotlib."""
+
+    def is_preloaded():
+        with Session(client) as session:
+            code = f"import pandas\nimport matplotlib.pyplot\n{WAS_PRELOADED}"
+            return session.run(code)["value"] == "True"
+
+    wait_for("a session's template with pandas", is_preloaded, seconds=90)
+    return open_warm(client, **fields)
+
+
+def test_a_tenants_next_session_has_the_libraries_that_its_last_imported(warm_client, cold_client):
+    with open_with_pandas(warm_client) as warm, Session(cold_client) as cold:
+        for code in [
+            "import sys; [name for name in ('pandas', 'numpy', 'random') if name in sys.modules]",
+            "open('calendar.py', 'w').write('own = 1'); import calendar; calendar.own",
+            "import os; os.remove('calendar.py'); del sys.modules['calendar']",
+            "from importlib.util import find_spec; find_spec('pandas').origin, 'pandas' in sys.modules",
+            "import pandas, pickle; pickle.loads(pickle.dumps(pandas.Series([1, 2]))).sum()",
+            "pandas.__spec__.loader.__class__, 'numpy' in sys.modules",
+        ]:
+            assert observe(warm, code) == observe(cold, code), code
+        assert warm.run(WAS_PRELOADED)["value"] == "True"
+        assert (
+            len(warm.run("import matplotlib.pyplot as p; p.plot([1]); p.show(); p.plot([2])")["images"]) == 2
+        )
+
+
+def test_sessions_with_preloads_draw_different_random_numbers(warm_client):
+    code = "import numpy, random; random.random(), numpy.random.random()"
+    with open_with_pandas(warm_client) as first, open_warm(warm_client) as second:
+        one, other = (literal_eval(session.run(code)["value"]) for session in (first, second))
+    assert one[0] != other[0] and one[1] != other[1]

@@ -14,17 +14,18 @@ import gc
 import os
 import sys
 
-import cordon_cell
+import cordon_native
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from types import FrameType
 
-_exit = cordon_cell.libc.exit
 _GENERATOR = type(letter for letter in "")
 # The instruction that ends a module.
 _RETURN = compile("", "", "exec").co_code[-2]
 _preloaded: set[str] = set()
+# How many of them `sys.modules` lists when a job begins.
+_listed_count = 0
 
 
 class _Job:
@@ -74,7 +75,7 @@ def install() -> bool:
             file.write(code)
         trial = os.fork()
         if trial == 0:
-            remember_modules()
+            remember_modules(held_count=0)
             gc.freeze()
             begin_job()
             watch_program()
@@ -86,8 +87,10 @@ def install() -> bool:
     return True
 
 
-def remember_modules() -> None:
+def remember_modules(held_count: int) -> None:
+    global _listed_count
     _preloaded.update(sys.modules)
+    _listed_count = len(sys.modules) - held_count
 
 
 def begin_job() -> None:
@@ -112,20 +115,34 @@ def _shortcut(program: _Program) -> None:
         if _Job not in kinds:
             return
         if ended and not _needs_teardown(made, kinds):
-            for stream in sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__:
-                stream.flush()  # type: ignore[union-attr]
-            _exit(0)
+            _flush()
+            cordon_native.exit_successfully()
     except BaseException:
         pass
     # Teardown must reach what the job has left in the template's modules.
     gc.unfreeze()
 
 
+def _flush() -> None:
+    for stream in sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__:
+        stream.flush()  # type: ignore[union-attr]
+
+
+def rehearse() -> None:
+    """Takes a job's usual steps in the template, so that each fork finds the interpreter's caches filled."""
+    for _ in range(16):
+        exec(compile("1", "", "exec"), {})
+        sys.stdout.write("")
+        made = gc.get_objects()
+        _needs_teardown(made, set(map(type, made)))
+        _flush()
+
+
 def _needs_teardown(made: list[object], kinds: set[type]) -> bool:
     if _thread._count() or gc.callbacks:
         return True
     # An extension can act when its objects are freed, with no finaliser to show for it.
-    if len(sys.modules) != len(_preloaded):
+    if len(sys.modules) != _listed_count:
         new = (module for name, module in sys.modules.items() if name not in _preloaded)
         if any(str(getattr(module, "__file__", "")).endswith(".so") for module in new):
             return True

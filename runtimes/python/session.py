@@ -30,6 +30,8 @@ PYPLOT = "matplotlib.pyplot"
 OWN_FOLDER = os.path.dirname(__file__)
 
 to_json = JSONEncoder(ensure_ascii=False).encode
+# In a warm start, what the template has imported and keeps out of `sys.modules` until the code asks for it.
+held_modules: dict[str, Any] = {}
 
 
 class Images:
@@ -45,15 +47,18 @@ class Images:
         load = spec.loader.exec_module
 
         def load_and_adapt(pyplot: Any) -> None:
-            def show(*_: object, **__: object) -> None:
-                """Returns the open figures as the run's images, and closes them."""
-                self.add_figures()
-
             load(pyplot)
-            pyplot.show = show
+            self.adapt(pyplot)
 
         spec.loader.exec_module = load_and_adapt
         return spec  # type: ignore[no-any-return]
+
+    def adapt(self, pyplot: Any) -> None:
+        def show(*_: object, **__: object) -> None:
+            """Returns the open figures as the run's images, and closes them."""
+            self.add_figures()
+
+        pyplot.show = show
 
     def add_figures(self) -> None:
         for figure in self.close_figures():
@@ -238,6 +243,8 @@ def serve() -> None:
     interpreter = Interpreter()
     sys.modules["__main__"] = interpreter.main
     sys.meta_path.insert(0, interpreter.images)
+    if PYPLOT in held_modules:
+        interpreter.images.adapt(held_modules[PYPLOT])
     sys.argv[:] = [""]
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.

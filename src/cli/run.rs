@@ -4,7 +4,7 @@ use super::output::print_json;
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::units;
 use crate::document::to_utf8;
-use crate::job::{JobResult, LimitChoices, Limits, MIB, RunRequest, Status, random_hex};
+use crate::job::{DEFAULT_POLICY, JobResult, LimitChoices, Limits, MIB, RunRequest, Status, random_hex};
 use crate::policy::{PolicySet, filter::FilterMode};
 use crate::runner::{Control, Stream, Watcher, signal_number};
 use anyhow::{Context, Result, bail, ensure};
@@ -90,6 +90,7 @@ pub fn main(mut args: Args) -> Result<u8> {
     }
     let extension = args.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
     config.only_language = Some(args.language.clone().or(extension).unwrap_or_default());
+    config.only_policy = Some(args.policy.clone().unwrap_or_else(|| DEFAULT_POLICY.to_owned()));
     let defaults = config.job_defaults();
     let request = RunRequest {
         args: Some(args.args),

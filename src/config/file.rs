@@ -57,6 +57,9 @@ pub struct Config {
     /// loaded.
     #[serde(skip)]
     pub only_language: Option<String>,
+    /// For the same: the one policy, beside the default, that needs compiling.
+    #[serde(skip)]
+    pub only_policy: Option<String>,
     /// The tenant to serve MCP to on stdin and stdout, in place of all listeners.
     #[serde(skip)]
     pub stdio: Option<String>,

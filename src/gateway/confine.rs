@@ -11,8 +11,8 @@ use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{setgroups, setresgid, setresuid};
-use privileged::confine::{Scope, drop_capabilities, ruleset};
-use privileged::sys::{landlock, mount, process::clear_bounding_set, seccomp};
+use privileged::confine::{Scope, drop_capabilities, restrict_self};
+use privileged::sys::{job::clear_bounding_set, mount, seccomp};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use wire::catalog::{PathAccess, PathRule};
@@ -48,7 +48,7 @@ pub fn enter(settings: &Settings) -> Result<PathBuf> {
         grant(PathAccess::Connect, folder);
     }
     if let Some(abi) = settings.isolation.landlock_abi {
-        landlock::restrict_self(ruleset(abi, &own.paths, Scope::OwnDomain)?)?;
+        restrict_self(abi, &own.paths, Scope::OwnDomain)?;
     }
     if settings.isolation.seccomp {
         seccomp::load(&own.filter)?;

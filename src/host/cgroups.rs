@@ -5,8 +5,10 @@ use anyhow::{Context, Result, anyhow};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::{AccessFlags, Pid, access};
+use privileged::host::Realm;
 use privileged::host::cgroup::{Branch, Folders, V1_TCP_LIMIT, remove_with_children};
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use wire::{Fd, Layer, MIB};
 
@@ -51,6 +53,22 @@ pub fn claim(owner: Pid) -> (Branch, Vec<Fd>, Vec<(Layer, anyhow::Error)>) {
         }
     }
     (Branch { folders, limits_swap, limits_tcp }, locks, missing)
+}
+
+/// On v2, a template clones its forks straight into their cells' cgroups. The kernel allows that only to a process
+/// that can also write to `cgroup.procs` of the group above both. Templates have the gid of the realm's owner.
+pub fn admit_templates(branch: &Branch, realm: &Realm) -> Result<()> {
+    // An ordinary user's templates have that user's own ids.
+    if !branch.folders.v2 || realm.cell_ids.is_empty() {
+        return Ok(());
+    }
+    for folder in branch.folders.distinct() {
+        let file = folder.join("cgroup.procs");
+        chown(&file, None, Some(realm.owner.gid))
+            .and_then(|()| fs::set_permissions(&file, Permissions::from_mode(0o664)))
+            .with_context(|| format!("cannot delegate {}", file.display()))?;
+    }
+    Ok(())
 }
 
 /// What the host has, or the tightest limit of the groups above the branch if that is less.

@@ -51,6 +51,7 @@ impl PreparedHost {
         let cleanup = RemoveOnDrop(Some(cgroups.clone()));
         let (realm, id_lock) = realm::create().map_err(no_namespaces)?;
         locks.extend(id_lock);
+        cgroups::admit_templates(&cgroups, &realm)?;
         if try_unshare(&realm, OPTIONAL_NAMESPACES.iter().map(|(_, flag)| *flag).collect()).is_err() {
             try_unshare(&realm, CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWPID).map_err(no_namespaces)?;
             for (layer, flag) in OPTIONAL_NAMESPACES {

@@ -163,6 +163,19 @@ pub fn decode_base64(text: &str) -> Result<Vec<u8>, String> {
 }
 
 impl Job {
+    /// A copy, but for what can be large.
+    pub fn without_files(&self) -> Self {
+        Self {
+            args: self.args.clone(),
+            compiler_args: self.compiler_args.clone(),
+            runtime_args: self.runtime_args.clone(),
+            env: self.env.clone(),
+            policy: self.policy.clone(),
+            network: self.network.clone(),
+            ..Self::new(&self.language, "", self.limits)
+        }
+    }
+
     /// A job with no input, under the default policy.
     pub fn new(language: &str, code: &str, limits: Limits) -> Self {
         Self {

@@ -4,6 +4,7 @@ use super::root::Root;
 use crate::config::Config;
 use crate::confinement::confinement;
 use crate::host::build_image;
+use crate::job::DEFAULT_POLICY;
 use crate::policy::filter::FilterMode;
 use crate::policy::{Policy, PolicySet, RUNTIME_PATHS, Right, internal};
 use crate::runtime::Runtimes;
@@ -28,7 +29,11 @@ pub struct Compiled {
 pub fn compile(config: &Config) -> Result<Compiled> {
     let set = PolicySet::load(config.sandbox.policy_dir.as_deref())?;
     let mut policies = BTreeMap::new();
-    for name in set.names() {
+    // If the one that is wanted is unknown, the error lists them all.
+    let only = set
+        .names()
+        .find(|name| config.only_policy.as_ref().is_some_and(|only| only.eq_ignore_ascii_case(name)));
+    for name in set.names().filter(|name| only.is_none_or(|only| [only, DEFAULT_POLICY].contains(name))) {
         let policy = set.get(name)?.usable()?;
         policies.insert(policy.name.clone(), (policy, FilterMode::Notify));
     }

@@ -56,9 +56,9 @@ impl Root {
         let wanted =
             system.chain(runtimes.found.iter().flat_map(|runtime| &runtime.paths).map(PathBuf::as_path));
         let mut root = Self::for_paths(wanted)?;
-        let helper = |(name, text): (&str, &str)| RootEntry::File {
+        let helper = |(name, content): (&str, &[u8])| RootEntry::File {
             path: Path::new(HELPER_FOLDER).join(name),
-            text: text.into(),
+            content: content.into(),
         };
         root.image.splice(0..0, generated().into_iter().chain(helper_files().map(helper)));
         let links: BTreeSet<_> = runtimes.found.iter().flat_map(|runtime| runtime.links.clone()).collect();
@@ -160,7 +160,7 @@ fn generated() -> Vec<RootEntry> {
     let device = |path: &str| RootEntry::Bind { source: path.into(), path: path.into(), device: true };
     folders
         .map(|folder| RootEntry::Folder(folder.into()))
-        .chain(files.map(|(path, text)| RootEntry::File { path: path.into(), text }))
+        .chain(files.map(|(path, text)| RootEntry::File { path: path.into(), content: text.into() }))
         .chain(LINKS.map(|(path, target)| RootEntry::Link { path: path.into(), target: target.into() }))
         .chain([RootEntry::Link { path: "/var/tmp".into(), target: "/tmp".into() }])
         .chain(DEVICES.map(device))

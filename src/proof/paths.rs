@@ -6,7 +6,7 @@ use crate::job::name_of;
 use crate::policy::{Paths, Policy, RUNTIME_PATHS, Right};
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
-use privileged::confine::{Scope, drop_capabilities, ruleset};
+use privileged::confine::{Scope, drop_capabilities, restrict_self};
 use privileged::sys::{landlock, process::Fork};
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
@@ -51,7 +51,7 @@ pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
     let (ours, theirs) = Channel::pair()?;
     let confined = || -> Result<()> {
         drop_capabilities()?;
-        landlock::restrict_self(ruleset(abi, &path_rules(&scratch_paths, &[]), Scope::OwnDomain)?)?;
+        restrict_self(abi, &path_rules(&scratch_paths, &[]), Scope::OwnDomain)?;
         for (right, folder) in &trials {
             theirs.send(&is_allowed(*right, &in_scratch(folder)))?;
         }

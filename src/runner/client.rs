@@ -1,6 +1,6 @@
 //! The channel to the supervisor, shared by every job under way and by the pools.
 
-use super::pool::{Placement, Planner, PoolKey, PoolSettings, PoolStatus, UnusableTemplate};
+use super::pool::{Placement, Planner, PoolKey, PoolSettings, PoolStatus, TemplateKey, UnusableTemplate};
 use crate::job::{Problem, ProblemCause};
 use crate::settings::Settings;
 use std::collections::{HashMap, HashSet};
@@ -116,6 +116,10 @@ impl Client {
 
     pub fn prepare(&self, key: &PoolKey, tenant: &str, pinned: bool) {
         self.with_state(|state| state.planner.prepare(key, tenant, pinned, now()));
+    }
+
+    pub fn has_template(&self, key: &TemplateKey) -> bool {
+        self.state().planner.has_template(key)
     }
 
     pub fn reconfigure(&self, pools: PoolSettings) {

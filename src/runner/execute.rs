@@ -4,6 +4,7 @@ use super::client::Client;
 use super::control::Control;
 use super::launch::{Launch, Launcher, RunningCell, WarmStart};
 use super::pack::{self, Ran, unpackable};
+use super::session_imports::SessionImports;
 use super::{streams, verdict};
 use crate::job::{Job, JobResult, Problem};
 use crate::settings::Settings;
@@ -13,9 +14,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 /// The way to the supervisor, with the one generation of settings that a job keeps to from start to end.
+#[derive(Clone)]
 pub struct Cells {
     pub client: Arc<Client>,
     pub settings: Arc<Settings>,
+    pub session_imports: Arc<SessionImports>,
 }
 
 impl Cells {

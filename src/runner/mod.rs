@@ -18,6 +18,7 @@ mod probe;
 mod proxied;
 mod service;
 mod session;
+mod session_imports;
 mod streams;
 mod template_trial;
 mod verdict;

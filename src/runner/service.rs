@@ -124,7 +124,13 @@ impl Runner {
     pub fn keep_warm(&self, language: &str, tenant: &str, limits: Limits) -> Result<(), Problem> {
         let settings = self.settings();
         let job = Job::new(language, "", limits);
-        let key = warm::pool_key(&job, settings.runtimes.get(language)?, Default::default(), tenant);
+        let key = warm::pool_key(
+            &job,
+            settings.runtimes.get(language)?,
+            Default::default(),
+            tenant,
+            Default::default(),
+        );
         self.client().prepare(&key, tenant, true);
         Ok(())
     }
@@ -143,8 +149,8 @@ impl Runner {
     }
 
     fn with(client: Arc<Client>, settings: Settings) -> Self {
-        let snapshot =
-            Snapshot { cells: Cells { client, settings: Arc::new(settings) }, versions: Versions::default() };
+        let cells = Cells { client, settings: Arc::new(settings), session_imports: Arc::default() };
+        let snapshot = Snapshot { cells, versions: Versions::default() };
         Self { current: Mutex::new(Arc::new(snapshot)) }
     }
 

@@ -31,6 +31,10 @@ const START_TIMEOUT_MS: u64 = 30_000;
 
 /// Dropping it ends the cell.
 pub struct Session {
+    cells: Cells,
+    /// Its language, limits, policy and network.
+    job: Job,
+    tenant: String,
     ticket: Ticket,
     driver: UnixStream,
     outputs: Outputs,
@@ -74,7 +78,7 @@ impl Session {
         let runtime = cells.settings.runtimes.get(&job.language)?;
         let archive = pack::archive(job, runtime, None, &runtime.session_command(&job.limits));
         let control = Control { tenant: Some(tenant.to_owned()), proxy: proxy.clone(), ..Control::default() };
-        let warm = super::warm::start_for_session(cells, job, runtime, &control);
+        let warm = super::warm::start_for_session(cells, job, runtime, tenant);
         let Launch::Started(cell) = cells.launcher(job, &control, true).launch(archive, warm).await? else {
             return Err(too_little_memory());
         };
@@ -91,6 +95,9 @@ impl Session {
             .and_then(|()| UnixStream::from_std(driver))
             .map_err(Problem::fault)?;
         let mut session = Session {
+            cells: cells.clone(),
+            job: job.without_files(),
+            tenant: tenant.to_owned(),
             ticket,
             driver,
             outputs: Outputs::new(stdout, stderr)?,
@@ -162,6 +169,7 @@ impl Session {
         memory_bytes: u64,
         control: &Control,
     ) -> Result<JobResult, Problem> {
+        super::warm::learn_from_run(&self.cells, &self.job, &self.tenant, code)?;
         // Stays set on any early return, since the driver's state is then unknown.
         self.ended = true;
         let allowed_mb = limits.memory_mb.min(memory_bytes / MIB);

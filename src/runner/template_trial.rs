@@ -6,7 +6,7 @@ use super::execute::Cells;
 use super::launch::WarmStart;
 use super::pool::UnusableTemplate;
 use super::{pack, probe, warm};
-use crate::job::Job;
+use crate::job::{Job, Status};
 use crate::runtime::{Mode, Preloads, Runtime};
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
@@ -19,11 +19,7 @@ pub async fn try_all(cells: &Cells, runtime: &Runtime) -> Vec<UnusableTemplate> 
         return Vec::new();
     };
     let mut kinds = vec![Preloads::default()];
-    for group in &warm.preload {
-        kinds.push(Preloads::of(&warm.preload, |other| {
-            other.name == group.name || group.with.contains(&other.name)
-        }));
-    }
+    kinds.extend(warm.preload.iter().map(|group| warm.with_companions(&[group])));
     let trials = kinds.into_iter().map(|preloads| try_one(cells, runtime, preloads));
     futures_util::future::join_all(trials).await.into_iter().flatten().collect()
 }
@@ -35,7 +31,7 @@ async fn try_one(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Option
 
 async fn run_in_a_fork(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Result<(), String> {
     let job = Job::new(&runtime.name, "", probe::limits(&cells.settings));
-    let key = warm::pool_key(&job, runtime, preloads, TENANT);
+    let key = warm::pool_key(&job, runtime, preloads, TENANT, Default::default());
     // This ends, since the planner gives up on a template that does not start in time.
     loop {
         match cells.client.warm_cell(&key, TENANT, true, CancellationToken::new()) {
@@ -50,7 +46,8 @@ async fn run_in_a_fork(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> 
     let archive = pack::archive(&job, runtime, Some(file), &argv);
     let warm = WarmStart { key, tenant: TENANT.to_owned(), must_fork: true };
     match cells.execute(&job, archive, Some(warm), &Control::default()).await {
-        Ok(_) => Ok(()),
+        Ok(ran) if ran.result.status == Status::Ok => Ok(()),
+        Ok(ran) => Err(format!("an empty job failed: {}", ran.result.stderr.trim())),
         Err(problem) => Err(problem.detail),
     }
 }

@@ -7,7 +7,7 @@ use super::pattern::pattern;
 use super::pool::{PoolKey, TemplateKey};
 use crate::config::Tenant;
 use crate::job::{Job, Limits, Problem, WorkPath};
-use crate::runtime::{Mode, Preloads, Runtime, Warm};
+use crate::runtime::{Mode, Preload, Preloads, Runtime, Warm};
 use std::collections::HashSet;
 use std::sync::Arc;
 use wire::protocol::Features;
@@ -42,7 +42,7 @@ pub fn start_for(
         if must_fork { Some(Arc::default()) } else { cells.client.preloaded(&runtime.name, preloads) }
     };
     let features = Features { session: false, proxy: control.proxy.is_some() };
-    let key = |preloads| PoolKey { features, ..pool_key(job, runtime, preloads, &tenant) };
+    let key = |preloads| pool_key(job, runtime, preloads, &tenant, features);
     match choose(job, runtime, modules)? {
         Choice::Warm(preloads) => Ok(Some(WarmStart { key: key(preloads), tenant, must_fork })),
         Choice::ColdFor(preloads) => {
@@ -54,32 +54,74 @@ pub fn start_for(
 }
 
 /// The pool for a session, or `None` if it starts cold.
-pub fn start_for_session(
+pub fn start_for_session(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<WarmStart> {
+    let mut key = session_key(cells, job, runtime, tenant, &[])?;
+    if let Some(with_libraries) = session_key_with_libraries(cells, job, runtime, tenant) {
+        if cells.client.has_template(&with_libraries.template) {
+            key = with_libraries;
+        } else {
+            cells.client.prepare(&with_libraries, tenant, false);
+        }
+    }
+    Some(WarmStart { key, tenant: tenant.to_owned(), must_fork: false })
+}
+
+/// A session's template is chosen before its code is known. So this notes the libraries that a run imports, and
+/// starts a template with them for the tenant's next sessions. `job` is the session's.
+pub fn learn_from_run(cells: &Cells, job: &Job, tenant: &str, code: &[u8]) -> Result<(), Problem> {
+    let runtime = cells.settings.runtimes.get(&job.language)?;
+    let Some(warm) = &runtime.definition.warm else { return Ok(()) };
+    let named = named_groups(code, warm)?;
+    if cells.session_imports.note(tenant, &runtime.name, named.iter().map(|group| &group.name))
+        && let Some(key) = session_key_with_libraries(cells, job, runtime, tenant)
+    {
+        cells.client.prepare(&key, tenant, false);
+    }
+    Ok(())
+}
+
+fn session_key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<PoolKey> {
+    // With a network it could install another version of a library that the template has loaded.
+    if !job.network.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() {
+        return None;
+    }
+    let recent = cells.session_imports.recent(tenant, &runtime.name);
+    let is_wanted =
+        |group: &&Preload| recent.contains(&group.name) && group.min_memory_mb <= job.limits.memory_mb;
+    let groups: Vec<_> = runtime.definition.warm.as_ref()?.preload.iter().filter(is_wanted).collect();
+    if groups.is_empty() { None } else { session_key(cells, job, runtime, tenant, &groups) }
+}
+
+fn session_key(
     cells: &Cells,
     job: &Job,
     runtime: &Runtime,
-    control: &Control,
-) -> Option<WarmStart> {
+    tenant: &str,
+    groups: &[&Preload],
+) -> Option<PoolKey> {
     let settings = &cells.settings;
     if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
         return None;
     }
     let mut preloads = Preloads::default();
     if let Some(warm) = &runtime.definition.warm {
-        let group = warm.session_preload.as_ref()?;
+        let driver = warm.preload.iter().find(|group| Some(&group.name) == warm.session_preload.as_ref())?;
         if warm.mode != Mode::Fork || needs_cold_start(job, runtime, warm) {
             return None;
         }
-        // The driver imports these before the work folder is on the module path, so no file could hide them.
-        preloads = Preloads::of(&warm.preload, |other| other.name == *group);
+        preloads = warm.with_companions(&[groups, &[driver]].concat());
     }
-    let tenant = control.tenant.clone()?;
-    let features = Features { session: true, proxy: control.proxy.is_some() };
-    let key = PoolKey { features, ..pool_key(job, runtime, preloads, &tenant) };
-    Some(WarmStart { key, tenant, must_fork: false })
+    let features = Features { session: true, proxy: !job.network.is_empty() };
+    Some(pool_key(job, runtime, preloads, tenant, features))
 }
 
-pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) -> PoolKey {
+pub fn pool_key(
+    job: &Job,
+    runtime: &Runtime,
+    preloads: Preloads,
+    tenant: &str,
+    features: Features,
+) -> PoolKey {
     let mode = runtime.definition.warm.as_ref().map(|warm| warm.mode);
     let mut template = TemplateKey {
         runtime: runtime.name.clone(),
@@ -91,13 +133,7 @@ pub fn pool_key(job: &Job, runtime: &Runtime, preloads: Preloads, tenant: &str) 
         template.preloads = preloads;
         tenant.clone_into(&mut template.tenant);
     }
-    PoolKey {
-        template,
-        mode,
-        policy: job.policy.clone(),
-        disk_mb: job.limits.disk_mb,
-        features: Features::default(),
-    }
+    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb, features }
 }
 
 /// What the job's template should have imported, if it can start warm. `modules` gives the top-level
@@ -176,16 +212,23 @@ fn prefixes(warm: &Warm) -> impl Iterator<Item = &str> {
     COLD_VARIABLES.into_iter().chain(warm.cold_variables.iter().map(String::as_str))
 }
 
-fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
+/// The groups whose pattern the code matches.
+fn named_groups<'a>(code: &[u8], warm: &'a Warm) -> Result<Vec<&'a Preload>, Problem> {
     let mut named = Vec::new();
     for group in &warm.preload {
-        let Some(code) = &group.code else { continue };
-        if pattern(code)?.is_match(&job.code) {
-            if job.limits.memory_mb < group.min_memory_mb {
-                return Ok(Preloads::default());
-            }
-            named.extend(group.with.iter().chain([&group.name]));
+        if let Some(wanted) = &group.code
+            && pattern(wanted)?.is_match(code)
+        {
+            named.push(group);
         }
+    }
+    Ok(named)
+}
+
+fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
+    let named = named_groups(&job.code, warm)?;
+    if named.iter().any(|group| job.limits.memory_mb < group.min_memory_mb) {
+        return Ok(Preloads::default());
     }
     // Libraries would already have read their thread counts, or a variable that the code is about to set.
     let sets_variables = || {
@@ -197,7 +240,7 @@ fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
     if named.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() || sets_variables()? {
         return Ok(Preloads::default());
     }
-    Ok(Preloads::of(&warm.preload, |group| named.contains(&&group.name)))
+    Ok(warm.with_companions(&named))
 }
 
 #[cfg(test)]

@@ -5,7 +5,10 @@ pub const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/runtim
 /// Where cells see the files of `runtimes/NAME/`.
 pub const HELPER_FOLDER: &str = "/run/cordon/runtimes";
 
-/// Each built-in helper's path beneath [`HELPER_FOLDER`], and its text.
-pub fn helper_files() -> impl Iterator<Item = (&'static str, &'static str)> {
-    BUILT_IN.iter().copied().filter(|(name, _)| name.contains('/'))
+/// Each built-in helper's path beneath [`HELPER_FOLDER`], and its content.
+pub fn helper_files() -> impl Iterator<Item = (&'static str, &'static [u8])> {
+    let texts = BUILT_IN.iter().filter(|(name, _)| name.contains('/'));
+    texts
+        .map(|(name, text)| (*name, text.as_bytes()))
+        .chain([("python/libcordon_fork.so", privileged::FORK_LIBRARY)])
 }

@@ -18,5 +18,5 @@ pub use definition::{Compile, Definition, RuntimeChoice};
 pub use installed::Runtime;
 pub use outline::outline;
 pub use runtimes::{DEFAULT_LANGUAGE, Runtimes, Sources};
-pub use warm::{Mode, Warm};
+pub use warm::{Mode, Preload, Warm};
 pub use wire::catalog::Preloads;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use wire::catalog::Preloads;
 
 /// `[warm]` in a runtime's file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,6 +26,15 @@ pub struct Warm {
     pub preload: Vec<Preload>,
     /// The group that a session's template imports. Without it, sessions start cold.
     pub session_preload: Option<String>,
+}
+
+impl Warm {
+    /// These groups, and those that they bring along.
+    pub fn with_companions(&self, groups: &[&Preload]) -> Preloads {
+        Preloads::of(&self.preload, |other| {
+            groups.iter().any(|group| group.name == other.name || group.with.contains(&other.name))
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

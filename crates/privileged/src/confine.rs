@@ -1,6 +1,7 @@
 //! Steps by which a process gives up its rights. Cells and the gateway share them.
 
-use crate::sys::process::{clear_bounding_set, set_rlimit};
+use crate::sys::job;
+use crate::sys::process::set_rlimit;
 use anyhow::{Context, Result};
 use caps::CapSet;
 use landlock::{
@@ -9,7 +10,7 @@ use landlock::{
 };
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::collections::BTreeMap;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use wire::MIB;
 use wire::catalog::{PathAccess, PathRule};
@@ -43,12 +44,14 @@ pub fn set_stack_limit(stack_mb: u64) -> Result<()> {
 /// Leaves no capability, and no way to gain one through exec.
 pub fn drop_capabilities() -> Result<()> {
     if caps::has_cap(None, CapSet::Effective, caps::Capability::CAP_SETPCAP)? {
-        clear_bounding_set().context("cannot clear the capability bounding set")?;
+        job::clear_bounding_set()?;
     }
-    for set in [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted] {
-        caps::clear(None, set).context("cannot drop capabilities")?;
-    }
-    nix::sys::prctl::set_no_new_privs().context("cannot set no_new_privs")
+    Ok(job::clear_capabilities()?)
+}
+
+/// Enforces a [`ruleset`] on this thread and its future children.
+pub fn restrict_self(abi: u32, rules: &[PathRule], scope: Scope) -> Result<()> {
+    Ok(job::enforce_ruleset(ruleset(abi, rules, scope)?.as_raw_fd())?)
 }
 
 /// Which processes a confined one may signal, or reach through an abstract socket, on kernels that can tell.

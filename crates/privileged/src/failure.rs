@@ -1,5 +1,6 @@
 //! Errors in the form that can be sent to another process.
 
+use crate::sys::job::StepFailed;
 use nix::errno::Errno;
 use wire::{Failure, FailureKind};
 
@@ -12,4 +13,10 @@ pub fn failure_of(error: anyhow::Error) -> Failure {
         failure.kind = Failure::from_error(&std::io::Error::from(*errno)).kind;
     }
     failure
+}
+
+impl From<StepFailed> for anyhow::Error {
+    fn from(StepFailed { step, errno }: StepFailed) -> Self {
+        Self::from(std::io::Error::from_raw_os_error(errno)).context(format!("cannot {step}"))
+    }
 }

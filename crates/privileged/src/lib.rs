@@ -28,6 +28,9 @@ mod log;
 #[allow(unsafe_code)]
 pub mod sys;
 
+/// The shared library with which a Python template forks into cells. `build.rs` compiles it.
+pub const FORK_LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libcordon_fork.so"));
+
 /// The settings of every property test: the same cases on each run.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {

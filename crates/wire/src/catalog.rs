@@ -80,7 +80,7 @@ pub enum RootEntry {
     Folder(PathBuf),
     File {
         path: PathBuf,
-        text: String,
+        content: Vec<u8>,
     },
     Link {
         path: PathBuf,

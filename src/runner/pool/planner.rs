@@ -197,6 +197,10 @@ impl Planner {
         all
     }
 
+    pub fn has_template(&self, key: &TemplateKey) -> bool {
+        self.templates.has_ready(key)
+    }
+
     pub fn unusable_templates(&self) -> Vec<UnusableTemplate> {
         self.templates.unusable()
     }

@@ -95,6 +95,10 @@ impl Templates {
         if now < backoff.until { Some(&backoff.failure) } else { None }
     }
 
+    pub fn has_ready(&self, key: &TemplateKey) -> bool {
+        self.templates.values().any(|template| template.is_ready() && template.key == *key)
+    }
+
     pub fn unusable(&self) -> Vec<UnusableTemplate> {
         let mut all = Vec::new();
         for ((tenant, runtime, preloads), cause) in &self.unusable {

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability};
 use nix::unistd::{Gid, Uid, User, geteuid, setgroups, setresgid, setresuid};
-use privileged::sys::process::clear_bounding_set;
+use privileged::sys::job::{clear_bounding_set, clear_capabilities};
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -72,15 +72,12 @@ fn is_ordinary_user_mapped_to_root() -> bool {
 /// Becomes `user`, if there is one, and gives up every capability and every way of gaining one.
 pub fn drop_privileges(user: Option<&ShimUser>) -> Result<()> {
     if caps::has_cap(None, CapSet::Effective, Capability::CAP_SETPCAP)? {
-        clear_bounding_set().context("cannot clear the capability bounding set")?;
+        clear_bounding_set()?;
     }
     if let Some(&ShimUser { uid, gid, .. }) = user {
         setgroups(&[]).context("cannot leave the supplementary groups")?;
         setresgid(gid, gid, gid).with_context(|| format!("cannot change to gid {gid}"))?;
         setresuid(uid, uid, uid).with_context(|| format!("cannot change to uid {uid}"))?;
     }
-    for set in [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted] {
-        caps::clear(None, set).context("cannot drop capabilities")?;
-    }
-    nix::sys::prctl::set_no_new_privs().context("cannot set no_new_privs")
+    Ok(clear_capabilities()?)
 }

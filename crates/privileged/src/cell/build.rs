@@ -1,16 +1,17 @@
 //! How a cell's PID 1 builds its cell, up to the point where it waits for a job. All of this runs in PID 1, and
 //! no text from a caller exists yet.
 
-use super::launcher::{self, LauncherEvent, LauncherFds};
+use super::launcher::{self, Equipment, LauncherEvent};
 use super::messages::{BuiltCell, InitEvent};
 use super::mounts;
 use super::plan::{CellPlan, MainProcess, Shared};
 use crate::confine::{self, Scope};
 use crate::failure::failure_of;
-use crate::host::namespace_flags;
-use crate::sys::process::{Fork, pidfd_open, reset_signals};
+use crate::host::cgroup::CgroupEntry;
+use crate::host::{Identity, namespace_flags};
+use crate::sys::process::{Fork, pidfd_open};
 use crate::sys::schedstat::SchedStat;
-use crate::sys::{landlock, net, seccomp};
+use crate::sys::{net, seccomp};
 use anyhow::{Context, Result, bail, ensure};
 use nix::fcntl::OFlag;
 use nix::sched::{CloneFlags, unshare};
@@ -25,7 +26,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use wire::channel::Channel;
 use wire::protocol::Streams;
-use wire::{Fd, HOSTNAME, HostInfo, Layer, PROXY_ADDRESS, WORK_FOLDER};
+use wire::{Fd, HOSTNAME, HostInfo, JOB_ID, Layer, PROXY_ADDRESS, WORK_FOLDER};
 
 /// The pid of the job's main process. A template's fork is the third process in its cell, so the launcher is
 /// given the same number, and a job cannot tell a warm start from a cold one.
@@ -71,7 +72,6 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     supervisor.send(&InitEvent::Born { pidfd: Fd::new(pidfd_open(getpid())?) })?;
     prctl::set_name(c"cordon-cell")?;
     setsid()?; // so that /dev/tty is never the operator's terminal
-    reset_signals()?; // the kernel shields PID 1 only from signals that it does not handle
     unshare_namespaces(&shared.host)?;
 
     // The launcher later overwrites descriptor 3. Its end is the second of the pair, so it is never that one.
@@ -87,13 +87,13 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     prctl::set_pdeathsig(Signal::SIGKILL)?;
 
     mount_filesystems(shared, &plan)?;
-    let Connections { launcher_fds, streams, mut command } = connect(shared, &plan)?;
+    let Connections { equipment, streams, mut command } = connect(shared, &plan)?;
     let mut namespaces = Vec::new();
     if let MainProcess::Fork(template) = &plan.main {
-        namespaces = request_fork(shared, &plan, template, launchers_end, launcher_fds, &mut command)?;
+        namespaces = request_fork(shared, &plan, template, launchers_end, equipment, &mut command)?;
     } else {
-        launcher::unless_dead(launcher.send(&launcher_fds)).context("cannot equip the launcher")?;
-        drop((launchers_end, launcher_fds));
+        launcher::unless_dead(launcher.send(&equipment)).context("cannot equip the launcher")?;
+        drop((launchers_end, equipment));
     }
     let work = File::open(WORK_FOLDER)?.into();
     let seccomp_listener = await_confinement(&plan, &launcher)?;
@@ -142,7 +142,7 @@ fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<()> {
 
 /// Both ends of everything that connects the job to the outside.
 struct Connections {
-    launcher_fds: LauncherFds,
+    equipment: Equipment,
     streams: Streams,
     /// PID 1 writes the job's command here.
     command: File,
@@ -170,13 +170,21 @@ fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
     if let Some(abi) = shared.host.landlock_abi {
         ruleset = Some(Fd::new(confine::ruleset(abi, &shared.confinement(plan)?.paths, Scope::OwnDomain)?));
     }
+    let Identity { uid, gid } = plan.identity;
     Ok(Connections {
-        launcher_fds: LauncherFds {
+        equipment: Equipment {
             stdin: Fd::new(stdin_reader),
             stdout: Fd::new(stdout_writer),
             stderr: Fd::new(stderr_writer),
             command: Fd::new(command_reader),
             ruleset,
+            uid,
+            gid,
+            uid_map: format!("{JOB_ID} {uid} 1"),
+            gid_map: format!("{JOB_ID} {gid} 1"),
+            // When the host runs out of memory, the kernel picks a job first, then a session, and the daemon last.
+            oom_score_adj: if plan.features.session { "500" } else { "1000" }.to_owned(),
+            also_unshare: namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP).bits(),
         },
         streams: Streams {
             stdin: Fd::new(stdin_writer),
@@ -188,22 +196,18 @@ fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
     })
 }
 
-/// All that a template's fork needs to confine itself. `ForkRequest` in `runtimes/python/cordon_cell.py` reads it.
+/// All that a template's fork needs to confine itself. `fork_library/request.rs` reads it.
 #[derive(Serialize)]
 struct ForkRequest<'a> {
-    uid: u32,
-    gid: u32,
-    oom_score_adj: u32,
-    /// The flags of the namespaces to create along with the job's user namespace.
-    also_unshare: i32,
-    /// The length of the seccomp filter, which comes through the command's pipe, ahead of the command.
-    filter_bytes: usize,
+    /// The number of instructions in the seccomp filter, which comes through the command's pipe, ahead of the command.
+    filter_length: usize,
     init: Fd,
     pid_namespace: Fd,
     namespaces: Vec<Fd>,
-    cgroup_join_files: &'a [Fd],
     #[serde(flatten)]
-    fds: LauncherFds,
+    cgroup: &'a CgroupEntry,
+    #[serde(flatten)]
+    equipment: Equipment,
 }
 
 /// Asks the template for a fork. Gives the names and inodes of the namespaces that the fork should enter.
@@ -212,7 +216,7 @@ fn request_fork(
     plan: &CellPlan,
     template: &Fd,
     init: Channel,
-    fds: LauncherFds,
+    equipment: Equipment,
     command: &mut File,
 ) -> Result<Vec<(String, u64)>> {
     let mut inodes = Vec::new();
@@ -228,23 +232,10 @@ fn request_fork(
             namespaces.push(open_namespace(name)?);
         }
     }
-    let mut filter = Vec::new();
-    if shared.host.has(Layer::Seccomp) {
-        filter.extend(shared.confinement(plan)?.filter.iter().flat_map(|step| step.to_ne_bytes()));
-    }
-    command.write_all(&filter)?;
-    let request = ForkRequest {
-        uid: plan.identity.uid,
-        gid: plan.identity.gid,
-        oom_score_adj: plan.oom_score_adj(),
-        also_unshare: namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP).bits(),
-        filter_bytes: filter.len(),
-        init: Fd::new(init),
-        pid_namespace,
-        namespaces,
-        cgroup_join_files: &plan.cgroup.join_files,
-        fds,
-    };
+    let filter = shared.filter(plan)?.unwrap_or_default();
+    command.write_all(&filter.iter().flat_map(|step| step.to_ne_bytes()).collect::<Vec<_>>())?;
+    let (filter_length, init, cgroup) = (filter.len(), Fd::new(init), &plan.cgroup);
+    let request = ForkRequest { filter_length, init, pid_namespace, namespaces, cgroup, equipment };
     template.clone().into_owned::<Channel>()?.send(&request).context("the template died")?;
     Ok(inodes)
 }
@@ -274,11 +265,10 @@ fn confine_self(shared: &Shared) -> Result<()> {
     let own = &shared.catalog.init;
     confine::drop_capabilities()?;
     if let Some(abi) = shared.host.landlock_abi {
-        let ruleset = confine::ruleset(abi, &own.paths, Scope::AnyDomain)?;
-        landlock::restrict_self(ruleset).context("cannot enforce the Landlock ruleset")?;
+        confine::restrict_self(abi, &own.paths, Scope::AnyDomain)?;
     }
     if shared.host.has(Layer::Seccomp) {
-        seccomp::load(&own.filter).context("cannot load the seccomp filter")?;
+        seccomp::load(&own.filter)?;
     }
     Ok(())
 }

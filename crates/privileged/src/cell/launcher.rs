@@ -1,37 +1,40 @@
 //! The process that confines itself, then waits for a command and becomes the job.
 //!
-//! A template's fork takes the same steps, in `runtimes/python/cordon_cell.py`.
+//! A template's fork takes its place in a warm start. Both are confined by [`crate::sys::job::confine`].
 
 use super::plan::{CellPlan, MainProcess, Shared};
 use crate::confine;
-use crate::host::Identity;
-use crate::host::namespace_flags;
+use crate::sys::job::JobRights;
 use crate::sys::process::{close_all_on_exec, pass_on_as_3};
-use crate::sys::{landlock, seccomp};
-use anyhow::{Context, Result};
-use nix::sched::{CloneFlags, unshare};
-use nix::sys::prctl;
+use crate::sys::seccomp;
+use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{Mode, umask};
-use nix::unistd::{Pid, chdir, dup2_stderr, dup2_stdin, dup2_stdout, execve, read, setpgid};
+use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, execve, read};
 use serde::{Deserialize, Serialize};
 use std::convert::Infallible;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use wire::catalog::Preloads;
 use wire::channel::Channel;
-use wire::{Fd, JOB_ID, Layer, WORK_FOLDER, shortened};
+use wire::{Fd, Layer, shortened};
 
 /// From PID 1 to the launcher, once the cell's folders are mounted.
 #[derive(Serialize, Deserialize)]
-pub struct LauncherFds {
+pub struct Equipment {
     pub stdin: Fd,
     pub stdout: Fd,
     pub stderr: Fd,
     /// The pipe through which the job's command will come.
     pub command: Fd,
-    /// The Landlock ruleset. `None` only on a host without Landlock.
+    /// The rest are as in [`JobRights`].
     pub ruleset: Option<Fd>,
+    pub uid: u32,
+    pub gid: u32,
+    pub uid_map: String,
+    pub gid_map: String,
+    pub oom_score_adj: String,
+    pub also_unshare: i32,
 }
 
 /// From the launcher to PID 1.
@@ -61,46 +64,41 @@ fn launch(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<Infallible
     plan.cgroup.join()?;
     // Descriptor 3 may be overwritten below. If it is free, this takes it, so that nothing needed is put there.
     let _placeholder = init.as_fd().try_clone_to_owned()?;
-    let fds: LauncherFds = init.receive()?;
-    connect_streams(plan, &fds)?;
-    setpgid(Pid::from_raw(0), Pid::from_raw(0))?;
+    let given: Equipment = init.receive()?;
+    connect_streams(plan, &given)?;
     umask(Mode::from_bits_truncate(0o022));
-    chdir(WORK_FOLDER)?;
     confine::set_stack_limit(plan.stack_mb)?;
-
-    let also_unshare = namespace_flags(&shared.host, CloneFlags::CLONE_NEWCGROUP);
-    become_job_user(plan.identity, also_unshare, plan.oom_score_adj())?;
-    confine::drop_capabilities()?;
-    if shared.host.has(Layer::Landlock) {
-        let ruleset = fds.ruleset.as_ref().context("the Landlock ruleset is missing")?;
-        landlock::restrict_self(ruleset).context("cannot enforce the Landlock ruleset")?;
-    }
-    // The filter comes last, since it forbids the calls above.
-    let mut seccomp_listener = None;
-    if shared.host.has(Layer::Seccomp) {
-        let listener = seccomp::load_with_listener(&shared.confinement(plan)?.filter);
-        seccomp_listener = Some(Fd::new(listener.context("cannot load the seccomp filter")?));
-    }
+    ensure!(given.ruleset.is_some() == shared.host.has(Layer::Landlock), "the Landlock ruleset is missing");
+    let listener = seccomp::confine_job(&JobRights {
+        uid: given.uid,
+        gid: given.gid,
+        uid_map: given.uid_map.as_bytes(),
+        gid_map: given.gid_map.as_bytes(),
+        oom_score_adj: given.oom_score_adj.as_bytes(),
+        also_unshare: given.also_unshare,
+        landlock_ruleset: given.ruleset.as_ref().map(|ruleset| ruleset.as_fd().as_raw_fd()),
+        seccomp_filter: shared.filter(plan)?,
+    })?;
     // Kept until the exec: closing a descriptor can take calls that the policy does not allow.
-    let confined = LauncherEvent::Confined { seccomp_listener };
+    let confined = LauncherEvent::Confined { seccomp_listener: listener.map(Fd::new) };
     init.send(&confined)?;
 
-    let MainProcess::Runtime(name) = &plan.main else { return execute(&read_to_end(&fds.command)?) };
+    let MainProcess::Runtime(name) = &plan.main else { return execute(&read_to_end(&given.command)?) };
     let command = shared.catalog.warm_commands.get(name).context("the runtime is unknown")?;
     read(init, &mut [0; 8])?; // PID 1 writes once it has set this process's resource limits
     execute(&command.encode(Preloads::default()))
 }
 
-fn connect_streams(plan: &CellPlan, fds: &LauncherFds) -> Result<()> {
-    dup2_stdin(&fds.stdin).context("cannot connect stdin")?;
-    dup2_stdout(&fds.stdout).context("cannot connect stdout")?;
-    dup2_stderr(&fds.stderr).context("cannot connect stderr")?;
+fn connect_streams(plan: &CellPlan, given: &Equipment) -> Result<()> {
+    dup2_stdin(&given.stdin).context("cannot connect stdin")?;
+    dup2_stdout(&given.stdout).context("cannot connect stdout")?;
+    dup2_stderr(&given.stderr).context("cannot connect stderr")?;
     close_all_on_exec().context("cannot close descriptors")?;
     if matches!(plan.main, MainProcess::Runtime(_)) {
-        pass_on_as_3(fds.command.as_fd())?;
+        pass_on_as_3(given.command.as_fd())?;
     } else if plan.features.session {
         // The socket is for the driver alone, and not every runtime could move it out of the code's way.
-        pass_on_as_3(fds.stdin.as_fd())?;
+        pass_on_as_3(given.stdin.as_fd())?;
         dup2_stdin(fs::File::open("/dev/null")?).context("cannot empty stdin")?;
     }
     Ok(())
@@ -109,29 +107,6 @@ fn connect_streams(plan: &CellPlan, fds: &LauncherFds) -> Result<()> {
 pub fn execute(command: &[u8]) -> Result<Infallible> {
     let (argv, env) = wire::command::decode(command).context("the command is malformed")?;
     execve(argv[0], &argv, &env).with_context(|| format!("cannot start {:?}", argv[0]))
-}
-
-/// Takes the cell's host identity, which a user namespace of the job's own then shows as [`JOB_ID`].
-fn become_job_user(identity: Identity, also: CloneFlags, oom_score_adj: u32) -> Result<()> {
-    identity.assume()?;
-    prctl::set_dumpable(true)?; // or its files in /proc would be root's
-    unshare(CloneFlags::CLONE_NEWUSER | also).context("cannot create the job's user namespace")?;
-    for (file, text) in [
-        ("gid_map", format!("{JOB_ID} {} 1", identity.gid)),
-        ("uid_map", format!("{JOB_ID} {} 1", identity.uid)),
-        ("oom_score_adj", oom_score_adj.to_string()),
-    ] {
-        fs::write(format!("/proc/self/{file}"), text)
-            .with_context(|| format!("cannot write the job's {file}"))?;
-    }
-    // Without limits for this user namespace, one job could use up what all of them share.
-    for (file, most) in [("max_inotify_instances", "8"), ("max_inotify_watches", "1024")] {
-        match fs::write(format!("/proc/sys/user/{file}"), most) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            other => other.with_context(|| format!("cannot write the job's {file}"))?,
-        }
-    }
-    Ok(())
 }
 
 /// With `read` alone, since the policy may allow little else.

@@ -85,7 +85,7 @@ fn create_entry(entry: &RootEntry, tree: Option<OwnedFd>, place: &Path) -> Resul
     fs::create_dir_all(place.parent().context("it has no parent")?)?;
     match entry {
         RootEntry::Folder(_) => fs::create_dir_all(place)?,
-        RootEntry::File { text, .. } => fs::write(place, text)?,
+        RootEntry::File { content, .. } => fs::write(place, content)?,
         RootEntry::Link { target, .. } => std::os::unix::fs::symlink(target, place)?,
         RootEntry::Bind { .. } => {
             let tree = tree.context("its source was not opened")?;

@@ -5,7 +5,7 @@ use crate::host::cgroup::CgroupEntry;
 use serde::{Deserialize, Serialize};
 use wire::catalog::{Catalog, Confinement};
 use wire::protocol::Features;
-use wire::{Fd, HostInfo};
+use wire::{Fd, HostInfo, Layer};
 
 /// What differs between cells. None of it is a caller's text.
 #[derive(Serialize, Deserialize)]
@@ -17,13 +17,6 @@ pub struct CellPlan {
     pub features: Features,
     pub identity: Identity,
     pub cgroup: CgroupEntry,
-}
-
-impl CellPlan {
-    /// When the host runs out of memory, the kernel picks a job first, then a session, and the daemon last.
-    pub fn oom_score_adj(&self) -> u32 {
-        if self.features.session { 500 } else { 1000 }
-    }
 }
 
 /// Where the job's main process comes from.
@@ -46,5 +39,10 @@ pub struct Shared {
 impl Shared {
     pub fn confinement(&self, plan: &CellPlan) -> anyhow::Result<&Confinement> {
         self.catalog.policies.get(&plan.policy).ok_or_else(|| anyhow::anyhow!("the cell's policy is unknown"))
+    }
+
+    /// The job's seccomp filter. `None` only on a host without seccomp.
+    pub fn filter(&self, plan: &CellPlan) -> anyhow::Result<Option<&[u64]>> {
+        if self.host.has(Layer::Seccomp) { Ok(Some(&self.confinement(plan)?.filter)) } else { Ok(None) }
     }
 }

@@ -6,7 +6,7 @@ use crate::cell::build::{self, Serve};
 use crate::cell::messages::InitEvent;
 use crate::cell::plan::{CellPlan, MainProcess, Shared};
 use crate::failure::failure_of;
-use crate::sys::process::Fork;
+use crate::sys::process::{Fork, reset_signals};
 use anyhow::{Context, Result, bail};
 use nix::sched::{CloneFlags, setns};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
@@ -42,6 +42,8 @@ fn set_up(supervisor: &Channel) -> Result<Shared> {
         bail!("the factory has not been set up");
     };
     nix::sys::prctl::set_name(c"cordon-factory")?;
+    // For its clones. The kernel shields a PID 1 only from signals that it does not handle.
+    reset_signals()?;
     let shared = Shared { catalog: unpack(&catalog)?, host };
     realm.enter()?;
     setns(image, CloneFlags::CLONE_NEWNS).context("cannot enter the root folder")?;

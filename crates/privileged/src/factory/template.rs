@@ -8,7 +8,7 @@ use super::messages::{TemplateEvent, TemplatePlan};
 use crate::cell::plan::Shared;
 use crate::cell::{build, launcher, mounts};
 use crate::confine;
-use crate::sys::process::{pass_on_as_3, pidfd_open, reset_signals};
+use crate::sys::process::{pass_on_as_3, pidfd_open};
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::sys::prctl;
@@ -45,7 +45,6 @@ fn launch(shared: &Shared, plan: &TemplatePlan, supervisor: &Channel) -> Result<
     plan.identity.assume()?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     setsid()?;
-    reset_signals()?;
     mounts::mount_scratch(&shared.catalog.over_scratch, DISK_MB)?;
     chdir(WORK_FOLDER)?;
     // Pipes, as a job's streams are. Its output leads back to its input, where it can see whether it printed.

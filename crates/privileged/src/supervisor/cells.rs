@@ -20,7 +20,7 @@ use std::rc::Rc;
 use std::time::Duration;
 use wire::channel::Channel;
 use wire::protocol::{CellEvent, CellRequest, CellSpec, Event, Id, Launch, MAX_ID, TemplateSpec};
-use wire::{Failure, FailureKind, Fd, now};
+use wire::{CellLimits, Failure, FailureKind, Fd, now};
 
 const CLEAR_AGAIN: Duration = Duration::from_millis(20);
 
@@ -180,7 +180,8 @@ impl Cells {
 
         let lease = self.host.lease()?;
         let mut cgroup = Cgroup::create(&self.host.setup.cgroups, &format!("cell-{id}"))?;
-        cgroup.limit(&spec.limits)?;
+        // For a moment, a template's fork shares the cgroup with its parent. The job's own limits come with the job.
+        cgroup.limit(&CellLimits { processes: spec.limits.processes.max(2), ..spec.limits })?;
         let plan = CellPlan {
             policy: spec.policy.clone(),
             disk_mb: spec.limits.disk_mb,
@@ -188,7 +189,7 @@ impl Cells {
             main,
             features: spec.features,
             identity: lease.identity,
-            cgroup: if template.is_some() { cgroup.entry_by_joining()? } else { cgroup.entry_at_birth()? },
+            cgroup: cgroup.entry(template.as_ref().map(|template| template.lease.identity.uid))?,
         };
         let (channel, theirs) = Channel::pair().context("cannot create the cell's channel")?;
         self.poller

@@ -6,7 +6,7 @@ use super::poller::{Poller, Source, Token};
 use crate::factory::messages::{FactoryRequest, TemplateEvent, TemplatePlan};
 use crate::failure::failure_of;
 use crate::host::cgroup::Cgroup;
-use crate::host::{Host, Lease};
+use crate::host::{Host, Identity, Lease};
 use crate::sys::process::pidfd_kill;
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::{Cell, OnceCell};
@@ -28,7 +28,7 @@ pub struct Template {
     pidfd: OnceCell<Fd>,
     is_ready: Cell<bool>,
     cgroup: Cgroup,
-    _lease: Lease,
+    pub lease: Lease,
 }
 
 #[derive(Default)]
@@ -60,12 +60,13 @@ impl Templates {
         let lease = host.lease()?;
         let mut cgroup = Cgroup::create(&host.setup.cgroups, &format!("template-{id}"))?;
         cgroup.limit(&CellLimits { cpu_percent: 100 * host.setup.info.cores, ..LIMITS })?;
-        let plan = TemplatePlan { spec, identity: lease.identity, cgroup: cgroup.entry_at_birth()? };
+        // On v2, the realm's owning group may clone from one of the daemon's cgroups into another that it can write to.
+        let identity = Identity { gid: host.setup.realm.owner.gid, ..lease.identity };
+        let plan = TemplatePlan { spec, identity, cgroup: cgroup.entry(None)? };
         let (channel, theirs) = Channel::pair()?;
         poller.watch(&channel, Token(Source::Template, id))?;
         factories.send(generation, FactoryRequest::Template { plan, channel: Fd::new(theirs) })?;
-        let template =
-            Template { channel, pidfd: OnceCell::new(), is_ready: false.into(), cgroup, _lease: lease };
+        let template = Template { channel, pidfd: OnceCell::new(), is_ready: false.into(), cgroup, lease };
         self.all.insert(id, Rc::new(template));
         Ok(())
     }

@@ -153,18 +153,6 @@ pub fn reap(block: bool) -> io::Result<Option<(Pid, i32)>> {
     Ok((pid > 0).then(|| (Pid::from_raw(pid as i32), status)))
 }
 
-/// Empties the capability bounding set, capabilities newer than the `caps` crate included.
-pub fn clear_bounding_set() -> io::Result<()> {
-    for capability in 0u64.. {
-        // SAFETY: only integers are passed.
-        match checked(unsafe { libc::prctl(libc::PR_CAPBSET_DROP, capability, 0u64, 0u64, 0u64) }) {
-            Err(error) if error.raw_os_error() == Some(libc::EINVAL) && capability > 0 => break,
-            other => other?,
-        };
-    }
-    Ok(())
-}
-
 /// Sets another process's soft and hard limit.
 pub fn set_rlimit(process: Pid, resource: nix::sys::resource::Resource, limit: u64) -> io::Result<()> {
     let new = libc::rlimit { rlim_cur: limit, rlim_max: limit };

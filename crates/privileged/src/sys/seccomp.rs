@@ -1,8 +1,9 @@
 //! Loading a filter with a listener, and answering its notifications.
 
-use super::result::{checked, new_fd};
+use super::job::{self, JobRights, StepFailed};
+use super::result::checked;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 /// Fails unless the kernel can report refused calls to a listener.
 pub fn probe() -> io::Result<()> {
@@ -18,26 +19,21 @@ pub fn instruction(code: u16, jump_true: u8, jump_false: u8, operand: u32) -> u6
     u64::from_ne_bytes([code_0, code_1, jump_true, jump_false, k_0, k_1, k_2, k_3])
 }
 
-fn set_filter(program: &[u64], flags: libc::c_ulong) -> io::Result<i64> {
-    let len = u16::try_from(program.len()).map_err(|_| io::ErrorKind::InvalidInput)?;
-    let header = libc::sock_fprog { len, filter: program.as_ptr().cast_mut().cast() };
-    // SAFETY: a `sock_filter` is eight bytes, as each element is, and the kernel only reads `len` of them.
-    checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &header) })
-}
-
 /// Loads a filter on this thread. `no_new_privs` must be set.
-pub fn load(program: &[u64]) -> io::Result<()> {
-    set_filter(program, 0).map(drop)
+pub fn load(program: &[u64]) -> Result<(), StepFailed> {
+    job::load_filter(program, 0).map(drop)
 }
 
 /// As [`load`], giving the descriptor on which the filter's notifications arrive.
-pub fn load_with_listener(program: &[u64]) -> io::Result<OwnedFd> {
-    // From Linux 5.19, a call that the listener has taken is no longer interrupted by signals.
-    let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
-    let listener = set_filter(program, flags | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV)
-        .or_else(|_| set_filter(program, flags))?;
-    // SAFETY: with this flag the result is a new descriptor.
-    unsafe { new_fd(listener) }
+pub fn load_with_listener(program: &[u64]) -> Result<OwnedFd, StepFailed> {
+    // SAFETY: the descriptor is new.
+    job::load_filter_with_listener(program).map(|listener| unsafe { OwnedFd::from_raw_fd(listener) })
+}
+
+/// [`job::confine`], with an owner for the listener.
+pub fn confine_job(rights: &JobRights) -> Result<Option<OwnedFd>, StepFailed> {
+    // SAFETY: the descriptor is new.
+    Ok(job::confine(rights)?.map(|listener| unsafe { OwnedFd::from_raw_fd(listener) }))
 }
 
 /// A call that waits for an answer.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::chown;
 use std::path::Path;
 use wire::{CellLimits, Fd, MIB};
 
@@ -61,26 +62,21 @@ impl Cgroup {
         Usage { folders: &self.folders, memory_limit_mb: self.applied.map(|limits| limits.memory_mb) }
     }
 
-    /// For a child that has yet to be cloned.
-    pub fn entry_at_birth(&self) -> Result<CgroupEntry> {
-        match &self.folders.usage {
-            Some(folder) if self.folders.v2 => {
-                let folder = File::open(folder).context("cannot open the cgroup")?;
-                Ok(CgroupEntry { folder: Some(Fd::new(folder)), join_files: Vec::new() })
-            }
-            _ => self.entry_by_joining(),
-        }
-    }
-
-    /// For a process that exists already. On v1, moving just its one thread avoids a host-wide lock that costs
-    /// milliseconds.
-    pub fn entry_by_joining(&self) -> Result<CgroupEntry> {
-        let name = if self.folders.v2 { "cgroup.procs" } else { "tasks" };
+    /// For a child that has yet to be cloned. On v2, `cloner` is the uid that will clone it, if that is not this
+    /// process's own.
+    pub fn entry(&self, cloner: Option<u32>) -> Result<CgroupEntry> {
         let mut entry = CgroupEntry::default();
         for folder in self.folders.distinct() {
-            let file =
-                File::options().write(true).open(folder.join(name)).context("cannot open the cgroup")?;
-            entry.join_files.push(Fd::new(file));
+            if !self.folders.v2 {
+                // Moving just its one thread avoids a host-wide lock that costs milliseconds.
+                let tasks = File::options().write(true).open(folder.join("tasks"));
+                entry.join_files.push(Fd::new(tasks.context("cannot open the cgroup")?));
+                continue;
+            }
+            if cloner.is_some() {
+                chown(folder.join("cgroup.procs"), cloner, None).context("cannot delegate the cgroup")?;
+            }
+            entry.folder = Some(Fd::new(File::open(folder).context("cannot open the cgroup")?));
         }
         Ok(entry)
     }

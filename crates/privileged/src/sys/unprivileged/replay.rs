@@ -3,10 +3,9 @@
 //! A guard filter stops every call that comes from here. Its verdict ranks below all that a policy returns
 //! but `ALLOW`, so the policy's refusals still show, and what it allows goes no further.
 
-use super::seccomp;
+use crate::sys::seccomp;
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use std::arch::asm;
-use std::io;
 use std::os::fd::OwnedFd;
 
 /// Proof that this process has the guard.
@@ -14,7 +13,7 @@ pub struct Guard(());
 
 impl Guard {
     /// With `listen`, stopped calls wait on the listener that this gives; otherwise they fail with `ENOSYS`.
-    pub fn load(native_arch: u32, listen: bool) -> io::Result<(Self, Option<OwnedFd>)> {
+    pub fn load(native_arch: u32, listen: bool) -> anyhow::Result<(Self, Option<OwnedFd>)> {
         // SAFETY: getpid has no effect.
         let (_, address) = unsafe { raw(libc::SYS_getpid as u64, &[0; 6]) };
         let step = |code: u32, k, jt, jf| seccomp::instruction(code as u16, jt, jf, k);

@@ -10,6 +10,7 @@ from benchmarks.programs import PYTHON_PRINTS, spawn
 from benchmarks.settings import Settings
 from benchmarks.table import print_table
 from harness.daemon import Daemon
+from harness.pools import run_warm
 
 LINES = 400_000
 ROUNDS_PER_BLOCK = 40
@@ -23,6 +24,7 @@ def run(settings: Settings) -> None:
         Daemon(settings.binary) as daemon,
         closing(Connection(daemon.client, program, limits=limits)) as link,
     ):
+        run_warm(daemon.client, PYTHON_PRINTS.code)
         bare, cordon = Rival(partial(spawn, program.bare_command()), 1), Rival(link.run, 1)
         alternate([bare, cordon], stdout, max(1, settings.rounds // ROUNDS_PER_BLOCK), pause=0)
     print_table(

@@ -12,8 +12,8 @@ from pathlib import Path
 REPO = Path(__file__).resolve().parents[1]
 CRATES = ["crates/privileged", "crates/wire"]
 MOST_LINES = 4500
-# `unsafe` code for the gateway and the command line, which the privileged code itself may not use.
-UNPRIVILEGED = REPO / "crates/privileged/src/sys/unprivileged"
+# `unsafe` code that only the main crate calls, and which the privileged code itself may not use.
+FOR_MAIN_CRATE = REPO / "crates/privileged/src/sys/for_main_crate"
 
 # Every crate that is linked into the privileged one, with the reason. Macros run only at build time.
 ALLOWED = {
@@ -31,7 +31,7 @@ TEST_MODULE = re.compile(r"^#\[cfg\(test\)\]\n.*?^\}", re.DOTALL | re.MULTILINE)
 
 def privileged_files() -> list[Path]:
     files = (path for crate in CRATES for path in (REPO / crate).glob("src/**/*.rs"))
-    return [path for path in files if not path.is_relative_to(UNPRIVILEGED)]
+    return [path for path in files if not path.is_relative_to(FOR_MAIN_CRATE)]
 
 
 def count_lines(path: Path) -> int:
@@ -59,8 +59,8 @@ def faults(lines: int) -> Iterator[str]:
     if lines > MOST_LINES:
         yield f"that is more than {MOST_LINES}; move what needs no privilege to the gateway or the loader"
     for path in privileged_files():
-        if "unprivileged::" in path.read_text():
-            yield f"{path.relative_to(REPO)} uses {UNPRIVILEGED.name}/; move what it needs out of that folder"
+        if "for_main_crate::" in path.read_text():
+            yield f"{path.relative_to(REPO)} uses {FOR_MAIN_CRATE.name}/; move what it needs out of that folder"
     allowed = {name for names in ALLOWED for name in names.split()}
     for name in sorted(linked_crates() - allowed):
         yield f"{name} would run as root; do without it, or add it to {Path(__file__).name} with a reason"

@@ -2,8 +2,9 @@
 //!
 //! An entry is the lengths of its path and content (8 bytes each, little-endian), the path, then the
 //! content. The top bit of the first length marks an executable file. An entry with an empty path is no file.
-//! Going in, it is first and holds the command. Coming out, it is last and holds the paths of any given files
-//! that were not found, with NULs between them.
+//! Going in, the first two hold the command and, as JSON, the options. Coming out, the last holds the
+//! paths of any given files that were not found, with NULs between them. Where only names are returned, a file's
+//! content is its size, in 8 bytes.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -75,8 +76,8 @@ pub fn index(archive: &File, max_entries: usize) -> io::Result<Vec<(Vec<u8>, Ext
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::memory_file::memory_file;
     use proptest::prelude::*;
-    use wire::channel::memory_file;
 
     proptest! {
         #![proptest_config(crate::job::seeded())]

@@ -4,7 +4,7 @@ use crate::policy::filter::{self, FilterMode};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, Paths, Policy, RUNTIME_PATHS, Right};
 use anyhow::Result;
-use privileged::sys::seccomp::instruction;
+use privileged::sys::for_main_crate::replay::instruction;
 use seccompiler::sock_filter;
 use std::path::PathBuf;
 use wire::catalog::{Confinement, PathAccess, PathRule, RefusalRules};
@@ -29,6 +29,7 @@ pub fn confinement(policy: &Policy, mode: FilterMode, runtime_paths: &[PathBuf])
         filter: instructions(&filter::compile(policy, Arch::NATIVE, mode)?),
         paths: path_rules(&policy.paths, runtime_paths),
         refusals,
+        has_writable_root: policy.paths.grants(Right::Write, "/"),
     })
 }
 

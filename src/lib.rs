@@ -9,6 +9,8 @@ mod gateway;
 
 mod loader;
 
+mod disk_helper;
+
 mod api;
 
 mod http;
@@ -25,13 +27,13 @@ mod layers;
 
 mod egress;
 
-mod shares;
-
 mod audit;
 
 mod store;
 
 mod runner;
+
+mod shares;
 
 mod proof;
 
@@ -39,13 +41,21 @@ mod reload_report;
 
 mod settings;
 
+mod disk;
+
 mod confinement;
 
 mod host;
 
 mod init;
 
+mod agent;
+
 mod archive;
+
+mod async_channel;
+
+mod memory_file;
 
 mod config;
 

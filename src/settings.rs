@@ -25,6 +25,8 @@ pub struct Settings {
     pub execute_work: Vec<String>,
     /// Those that let a runtime be read and executed. Under another, a warm start could do what a cold one cannot.
     pub start_runtimes: Vec<String>,
+    /// Those under which a session has an agent, and so more than its one interpreter.
+    pub with_agent: Vec<String>,
     /// The most cells that wait in one pool.
     pub pool_cells: usize,
     pub template_memory_mb: Option<u64>,
@@ -87,6 +89,11 @@ impl Settings {
 
     pub fn for_generation(self, generation: Generation) -> Self {
         Self { generation: generation.number, package_folder: generation.package_folder, ..self }
+    }
+
+    /// Without them no cell has a loopback of its own, and so none has a proxy.
+    pub fn has_net_namespaces(&self) -> bool {
+        self.isolation.namespaces.iter().any(|name| name == "net")
     }
 
     pub fn describe_host(&mut self, host: &HostSetup) {

@@ -1,8 +1,9 @@
-// Runs one piece of code after another in the same global scope. `src/runner/session.rs` has the protocol.
+// Runs one piece of code after another in the same global scope. `src/runner/session/interpreter.rs` has the protocol.
 //
 // V8's console mode, which only the inspector offers, gives top-level await and lets a name be declared again.
 "use strict";
 
+const fs = require("fs");
 const inspector = require("inspector");
 const Module = require("module");
 const net = require("net");
@@ -112,9 +113,46 @@ function show(value) {
   return leftOut > 0 ? `${text.slice(0, MAX_VALUE_CHARACTERS)}... ${leftOut} more characters` : text;
 }
 
-async function execute(code) {
-  const run = (current = { number: sources.push(code) - 1, place: null });
+// Gives what undoes it.
+function setVariables(pairs) {
+  const before = pairs.map((pair) => {
+    const name = pair.slice(0, pair.indexOf("="));
+    const old = process.env[name];
+    process.env[name] = pair.slice(name.length + 1);
+    return [name, old];
+  });
+  return () => before.forEach(([name, old]) => (old === undefined ? delete process.env[name] : (process.env[name] = old)));
+}
+
+// Node cannot copy a descriptor, but a file that is opened gets the lowest number that is free.
+function openAsStdin(file) {
   try {
+    fs.closeSync(0);
+  } catch {
+    // The code has closed it.
+  }
+  fs.openSync(file, "r");
+  let stream;
+  const get = () => (stream ??= fs.createReadStream(null, { fd: 0, autoClose: false }));
+  Object.defineProperty(process, "stdin", { configurable: true, enumerable: true, get });
+}
+
+// Gives what undoes it.
+function setStdin(text) {
+  if (text === "") {
+    return () => {};
+  }
+  const file = `/dev/shm/.stdin-${process.pid}`;
+  fs.writeFileSync(file, text);
+  openAsStdin(file);
+  fs.unlinkSync(file);
+  return () => openAsStdin("/dev/null");
+}
+
+async function execute(variables, stdin, code) {
+  const run = (current = { number: sources.push(code) - 1, place: null, undo: [setVariables(variables)] });
+  try {
+    run.undo.push(setStdin(stdin));
     const { result, exceptionDetails } = await evaluate(`${rewriteImports(code)}\n//# sourceURL=run-${run.number}`);
     const { value } = unwrap(result);
     if (exceptionDetails) {
@@ -168,6 +206,7 @@ function finish(run, exitCode, value = null) {
   if (run !== null && run === current) {
     current = null;
     process.exitCode = undefined;
+    run.undo.forEach((undo) => undo());
     // Through a buffer, which replaces half a surrogate pair.
     const reply = { exit_code: exitCode & 0xff, value: value && Buffer.from(value).toString(), images: [] };
     channel.write(`${JSON.stringify(reply)}\n`);
@@ -189,7 +228,11 @@ function serve() {
   channel.on("data", (chunk) => {
     chunks.push(chunk);
     if (chunk.at(-1) === 0) {
-      execute(Buffer.concat(chunks.splice(0)).toString().slice(0, -1));
+      const [count, ...words] = Buffer.concat(chunks).toString().slice(0, -1).split("\0");
+      if (words.length === Number(count) + 2) {
+        chunks.length = 0;
+        execute(words.slice(0, -2), ...words.slice(-2));
+      }
     }
   });
 }

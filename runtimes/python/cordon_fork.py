@@ -8,6 +8,7 @@ import sys
 
 import cordon_exit
 import cordon_native
+import cordon_session
 from cordon_held import STANDARD_LIBRARY, HeldModules
 from cordon_preload import ProcessState, import_all
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from typing import Any, NoReturn
 
 CHANNEL = 3
-SESSION_DRIVER = os.path.join(os.path.dirname(__file__), "session.py")
 # Among the modules to preload, this stands for the session driver.
 SESSION = "cordon_session"
 
@@ -54,11 +54,13 @@ def serve() -> None:
         # Only now, since renewing imports.
         held.hide()
     command = _read_to_end(command_pipe)
+    if driver:
+        command = cordon_session.split_off_agent(command)
     if command != usual_command:
         _take_on(command)
     gc.enable()
     if driver:
-        _run_session(driver)
+        cordon_session.run_driver(driver)
     cordon_exit.watch_program()
 
 
@@ -68,9 +70,7 @@ def _prepare(names: list[str]) -> tuple[dict[str, Any], HeldModules]:
     driver: dict[str, Any] = {}
     if SESSION in names:
         names.remove(SESSION)
-        driver = {"__name__": SESSION, "__file__": SESSION_DRIVER}
-        with open(SESSION_DRIVER, "rb") as file:
-            exec(compile(file.read(), SESSION_DRIVER, "exec", dont_inherit=True), driver)
+        driver = cordon_session.load_driver()
     preloads = import_all(names)
     if driver:
         held = HeldModules(preloads, never_held=())
@@ -116,30 +116,3 @@ def _take_on(command: bytes) -> None:
     for pair in words[end:]:
         name, _, value = pair.partition(b"=")
         os.environb[name] = value
-
-
-def _run_session(driver: dict[str, Any]) -> NoReturn:
-    """It cannot return, since the interpreter would go on to run main.py."""
-    exit_code = 1
-    try:
-        # As the launcher does: the driver's socket moves from stdin to a descriptor of its own.
-        os.dup2(0, CHANNEL)
-        _empty_stdin()
-        getattr(sys, "orig_argv", [])[1:] = [SESSION_DRIVER]
-        driver["serve"]()
-        exit_code = 0
-    except BaseException as error:
-        sys.excepthook(type(error), error, error.__traceback__)
-    finally:
-        os._exit(exit_code)
-
-
-def _empty_stdin() -> None:
-    null = os.open(os.devnull, os.O_RDONLY)
-    os.dup2(null, 0)
-    os.close(null)
-    # The template's `sys.stdin` remembers that it was a pipe, which cannot seek.
-    old = sys.stdin
-    new: Any = open(0, encoding=old.encoding, errors=old.errors, newline="\n", closefd=False)  # noqa: SIM115
-    new.buffer.raw.name = old.name
-    sys.stdin = sys.__stdin__ = new  # type: ignore[misc]

@@ -1,4 +1,7 @@
-"""Runs one piece of code after another in the same `__main__`. `src/runner/session.rs` has the protocol."""
+"""Runs one piece of code after another in the same `__main__`.
+
+`src/runner/session/interpreter.rs` has the protocol.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,13 @@ import ast
 import io
 import linecache
 import os
+import site
 import sys
 import traceback
 from _signal import SIGINT, default_int_handler, signal  # type: ignore[import-not-found]
 from binascii import b2a_base64
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import invalidate_caches
 from importlib.machinery import ModuleSpec, PathFinder
 from json import JSONEncoder
@@ -101,9 +105,42 @@ class Images:
             )
 
 
+class UserPackages:
+    """The last import hook. Python looks for the folder that pip installs into only as it starts."""
+
+    def __init__(self) -> None:
+        self._folder = site.getusersitepackages() if site.ENABLE_USER_SITE else None
+        self._seen = set(os.listdir(self._folder)) if self._folder in sys.path else set()
+
+    def refresh(self) -> None:
+        # A folder's time stamp is too coarse to show a module that was written a moment ago.
+        invalidate_caches()
+        if self._folder and os.path.isdir(self._folder):
+            if self._folder not in sys.path:
+                # Where Python itself would have put it.
+                system = (n for n, folder in enumerate(sys.path) if folder in site.getsitepackages())
+                sys.path.insert(next(system, len(sys.path)), self._folder)
+            self._read_new_pth_files(self._folder)
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        """For a package that the present run has just installed."""
+        if path is not None or not self._folder or not os.path.isdir(self._folder):
+            return None
+        self.refresh()
+        return PathFinder.find_spec(name)
+
+    def _read_new_pth_files(self, folder: str) -> None:
+        """`pip install -e` leaves these."""
+        for name in sorted(set(os.listdir(folder)) - self._seen):
+            self._seen.add(name)
+            if name.endswith(".pth"):
+                site.addpackage(folder, name, None)
+
+
 class Interpreter:
     def __init__(self) -> None:
         self.images = Images()
+        self.packages = UserPackages()
         self.main = ModuleType("__main__")
         self.main.__dict__["__builtins__"] = sys.modules["builtins"]
         self._pid = os.getpid()
@@ -151,8 +188,7 @@ class Interpreter:
         # The built-in `exit()` closes stdin, so an earlier run may have.
         if getattr(sys.stdin, "closed", False):
             sys.stdin = open(0, closefd=False)  # noqa: SIM115
-        # A folder's time stamp is too coarse to show a module that was written a moment ago.
-        invalidate_caches()
+        self.packages.refresh()
         self._runs += 1
         value = None
         for code in compile_run(source, f"<run {self._runs}>"):
@@ -228,13 +264,59 @@ def ignore(*_: object) -> None:
     """Unlike SIG_IGN, this is not inherited by a program that a thread starts between runs."""
 
 
-def requests() -> Iterator[bytes]:
+def reopen_stdin() -> None:
+    old = sys.__stdin__
+    new: Any = open(0, encoding=old and old.encoding, errors=old and old.errors, newline="\n", closefd=False)  # noqa: SIM115
+    new.buffer.raw.name = "<stdin>"
+    sys.stdin = sys.__stdin__ = new  # type: ignore[misc]
+
+
+@contextmanager
+def given_stdin(text: bytes) -> Iterator[None]:
+    if not text:
+        yield
+        return
+    usual = os.dup(0)
+    with open(os.memfd_create("stdin"), "w+b") as file:
+        file.write(text)
+        file.seek(0)
+        os.dup2(file.fileno(), 0)
+    reopen_stdin()
+    try:
+        yield
+    finally:
+        os.dup2(usual, 0)
+        os.close(usual)
+        reopen_stdin()
+
+
+@contextmanager
+def given_variables(pairs: list[bytes]) -> Iterator[None]:
+    before = {}
+    for pair in pairs:
+        name, _, value = pair.partition(b"=")
+        before[name] = os.environb.get(name)
+        os.environb[name] = value
+    try:
+        yield
+    finally:
+        for name, old in before.items():
+            if old is None:
+                os.environb.pop(name, None)
+            else:
+                os.environb[name] = old
+
+
+def requests() -> Iterator[list[bytes]]:
+    """Each is the run's variables, then its stdin and its code."""
     chunks = []
     while chunk := os.read(CHANNEL, 1 << 16):
         chunks.append(chunk)
         if chunk.endswith(b"\0"):
-            yield b"".join(chunks)[:-1]
-            chunks.clear()
+            count, *words = b"".join(chunks)[:-1].split(b"\0")
+            if len(words) == int(count) + 2:
+                chunks.clear()
+                yield words
 
 
 def serve() -> None:
@@ -243,14 +325,16 @@ def serve() -> None:
     interpreter = Interpreter()
     sys.modules["__main__"] = interpreter.main
     sys.meta_path.insert(0, interpreter.images)
+    sys.meta_path.append(interpreter.packages)
     if PYPLOT in held_modules:
         interpreter.images.adapt(held_modules[PYPLOT])
     sys.argv[:] = [""]
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.
     sys.dont_write_bytecode = True
-    for source in requests():
-        reply = f"{to_json(interpreter.run(source))}\n".encode(errors="replace")
+    for *variables, stdin, source in requests():
+        with given_variables(variables), given_stdin(stdin):
+            reply = f"{to_json(interpreter.run(source))}\n".encode(errors="replace")
         while reply:
             reply = reply[os.write(CHANNEL, reply) :]
 

@@ -22,8 +22,19 @@ pub enum Event<'a> {
         tenant: &'a str,
         user: Option<&'a str>,
         language: &'a str,
-        /// `opened`, `closed` or `expired`.
+        /// `opened`, `forked`, `changed`, `paused`, `resumed`, `closed` or `expired`.
         step: &'a str,
+    },
+    /// What a session did between runs.
+    SessionUsage {
+        id: &'a str,
+        tenant: &'a str,
+        user: Option<&'a str>,
+        policy: &'a str,
+        denied: &'a [Denied],
+        #[serde(skip_serializing_if = "Option::is_none")]
+        network: Option<&'a Network>,
+        cpu_ms: f64,
     },
     Grant {
         id: &'a str,

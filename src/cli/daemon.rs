@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use privileged::supervisor::loading::LOAD_TIMEOUT;
 use privileged::supervisor::{DaemonOptions, start_loader};
-use privileged::sys::net::activated_sockets;
+use privileged::sys::for_main_crate::sockets::activated_sockets;
 use privileged::sys::process::close_all_on_exec;
 use serde::{Deserialize, Serialize};
 use std::os::fd::AsFd;

@@ -18,6 +18,7 @@ mod serve;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use output::{print, print_json};
+use privileged::supervisor::loading::DISK_HELPER;
 use std::process::ExitCode;
 
 /// Runs untrusted code under namespaces, cgroup limits, Landlock and seccomp.
@@ -74,6 +75,11 @@ pub fn main() -> ExitCode {
     // Before anything else is set up, since every cell starts as a copy of the factory's memory.
     if std::env::args_os().skip(1).eq([privileged::factory::ARGUMENT]) {
         return exit_code(privileged::factory::main(crate::init::serve).map(|()| 0), 1);
+    }
+    match std::env::args_os().nth(1).as_ref().and_then(|word| word.to_str()) {
+        Some(DISK_HELPER) => return exit_code(crate::disk_helper::main().map(|()| 0), 1),
+        Some(crate::agent::ARGUMENT) => return exit_code(crate::agent::main().map(|()| 0), 1),
+        _ => {}
     }
     let command = Cli::parse_from(delegation::arguments()).command;
     crate::log::start();

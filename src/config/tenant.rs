@@ -53,6 +53,8 @@ pub struct Quota {
     #[serde(deserialize_with = "units::some_count")]
     pub concurrent: Option<u64>,
     pub sessions: Option<u64>,
+    /// What the `disk_mb` of its sessions on disk may add up to, on each daemon.
+    pub disk_mb: Option<u64>,
     pub jobs_per_day: Option<u64>,
     pub cpu_ms_per_day: Option<u64>,
     pub tokens_per_request: Option<u64>,

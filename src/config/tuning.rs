@@ -187,7 +187,7 @@ impl Default for Pool {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sessions {
     #[serde(deserialize_with = "units::duration")]
@@ -198,11 +198,34 @@ pub struct Sessions {
     /// The most memory that this daemon's sessions may hold together. The default is half of the host's.
     #[serde(deserialize_with = "units::some_count")]
     pub memory_mb: Option<u64>,
+    /// The most that a request may give as `idle_ms`. `idle` itself is always allowed.
+    #[serde(deserialize_with = "units::duration")]
+    pub max_idle: Duration,
+    /// How long a paused session is kept.
+    #[serde(deserialize_with = "units::duration")]
+    pub keep_paused: Duration,
+    /// The default and the ceiling of `limits.disk_mb`, for a session on disk.
+    #[serde(deserialize_with = "units::count")]
+    pub disk_mb: u64,
+    #[serde(deserialize_with = "units::count")]
+    pub max_disk_mb: u64,
+    /// How much of the state folder's file system is left to the host.
+    pub disk_reserve_mb: u64,
 }
 
 impl Default for Sessions {
     fn default() -> Self {
-        Self { idle: Duration::from_secs(900), per_tenant: 32, memory_mb: None }
+        const DAY: Duration = Duration::from_secs(86_400);
+        Self {
+            idle: Duration::from_secs(900),
+            per_tenant: 32,
+            memory_mb: None,
+            max_idle: DAY,
+            keep_paused: 7 * DAY,
+            disk_mb: 2048,
+            max_disk_mb: 20_480,
+            disk_reserve_mb: 1024,
+        }
     }
 }
 

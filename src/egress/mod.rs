@@ -13,3 +13,4 @@ pub use client::{Client, Fault, Request, Response};
 pub use proxy::Proxy;
 pub use resolver::SystemResolver;
 pub use rules::Rules;
+pub use sockets::share_of as sockets_of;

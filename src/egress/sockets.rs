@@ -1,4 +1,4 @@
-//! Counts the descriptors that proxies and HTTP tools hold, and opens their outbound connections.
+//! Counts the descriptors that proxies, HTTP tools and requests to sessions' agents hold, and opens their outbound connections.
 //!
 //! The gateway's `RLIMIT_NOFILE` is divided so that no use can starve another:
 //!

@@ -9,7 +9,7 @@ use crate::runner::Runner;
 use crate::services::grants::Grants;
 use crate::services::job_queue::JobQueue;
 use crate::services::moderation::Moderator;
-use crate::services::sessions::{SessionBudget, Sessions};
+use crate::services::sessions::{Records, SessionBudget, Sessions};
 use crate::services::tools::Tools;
 use crate::services::{CurrentSnapshot, Jobs, Monitor, Refusals, Services, Shutdown, Snapshot};
 use crate::store::{self, Node, SteadyClock};
@@ -40,11 +40,19 @@ pub async fn services(runner: Runner, state_dir: &Path) -> Result<Services> {
         config_sha256: sha256(&config.document.text),
     });
     tokio::spawn(audit.clone().keep_writing_counts());
-    Ok(connect(Arc::new(runner), node, audit, snapshot))
+    let services = connect(Arc::new(runner), node, audit, snapshot, state_dir);
+    services.sessions.recover().await?;
+    Ok(services)
 }
 
 /// Gives each part the parts that it uses.
-fn connect(runner: Arc<Runner>, node: Arc<Node>, audit: Arc<AuditLog>, snapshot: Snapshot) -> Services {
+fn connect(
+    runner: Arc<Runner>,
+    node: Arc<Node>,
+    audit: Arc<AuditLog>,
+    snapshot: Snapshot,
+    state_dir: &Path,
+) -> Services {
     let snapshot = Arc::new(CurrentSnapshot::new(snapshot));
     let shutdown = Arc::new(Shutdown::default());
     let session_budget = Arc::new(SessionBudget::default());
@@ -97,7 +105,8 @@ fn connect(runner: Arc<Runner>, node: Arc<Node>, audit: Arc<AuditLog>, snapshot:
         shutdown: shutdown.clone(),
         budget: session_budget,
         own_url: Default::default(),
-        by_id: Default::default(),
+        records: Records::new(state_dir),
+        local: Default::default(),
     });
     let grants = Arc::new(Grants {
         node: node.clone(),

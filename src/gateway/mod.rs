@@ -34,7 +34,7 @@ pub fn main() -> Result<()> {
     let cores = crate::job::host_cores() as usize;
     crate::egress::Client::read_named_certificates();
     let state_dir = confine::enter(&settings).context("the gateway cannot confine itself")?;
-    privileged::sys::unprivileged::heap::return_large_blocks();
+    privileged::sys::for_main_crate::heap::return_large_blocks();
     crate::log::write_in_background();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(cores).enable_all().build()?;
     let outcome = runtime.block_on(serve(channel, settings, greeting.first_id, state_dir, sockets));
@@ -59,6 +59,7 @@ async fn serve(
         Some((tenant, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), tenant, input)),
         None => tokio::spawn(job_queue::dispatch(services.job_queue.clone())),
     };
+    tokio::spawn(services.sessions.clone().register_recovered());
     tokio::spawn(packages::watch(services.runner.clone()));
     services.runner.announce_ready()?;
     loop {

@@ -13,6 +13,7 @@ use privileged::host::{Identity, Realm};
 use privileged::sys::process::Fork;
 use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use wire::Fd;
 use wire::catalog::RootEntry;
@@ -39,6 +40,13 @@ fn assemble(entries: &[RootEntry], owner: Identity) -> Result<Fd> {
     umask(Mode::from_bits_truncate(0o022));
     mount_new("tmpfs", "/tmp", PLAIN, "mode=755")?;
     create_entries(entries, trees, Path::new("/tmp"))?;
+    let agent = Path::new("/tmp").join(crate::agent::PROGRAM.trim_start_matches('/'));
+    if entries
+        .iter()
+        .any(|entry| matches!(entry, RootEntry::File { path, .. } if path == crate::agent::PROGRAM))
+    {
+        fs::set_permissions(agent, PermissionsExt::from_mode(0o755))?;
+    }
     // The kernel lets a cell mount its own /proc only where one is mounted already. This one shows no
     // process: its pid namespace ends with this helper.
     mount_new("proc", "/tmp/proc", PLAIN | MsFlags::MS_NOEXEC, "")?;

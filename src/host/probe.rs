@@ -63,12 +63,14 @@ impl PreparedHost {
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         let most_cells = MAX_CELLS.min(most_files.saturating_sub(256) / DESCRIPTORS_PER_CELL);
         let mut info = HostInfo { cores: host_cores(), most_cells, ..HostInfo::default() };
-        match sys::landlock::abi().context("the kernel has no Landlock, or it is not enabled") {
+        match sys::for_main_crate::probe::landlock_abi()
+            .context("the kernel has no Landlock, or it is not enabled")
+        {
             Ok(abi) => info.landlock_abi = Some(abi),
             Err(cause) => lacking.push((Layer::Landlock, cause)),
         }
-        if let Err(cause) =
-            sys::seccomp::probe().context("the kernel has no seccomp filters with notification")
+        if let Err(cause) = sys::for_main_crate::probe::seccomp_notification()
+            .context("the kernel has no seccomp filters with notification")
         {
             lacking.push((Layer::Seccomp, cause));
         }

@@ -56,6 +56,19 @@ pub fn create() -> Result<(Realm, Option<Fd>)> {
     Ok((Realm { namespace, owner, cell_ids: owner.uid + 1..owner.uid + count }, block))
 }
 
+/// A user namespace for an id-mapped mount, which then shows the files of the uid and gid `stored` as `owner`'s.
+pub fn id_mapping(stored: u32, owner: Identity) -> Result<Fd> {
+    let create = || {
+        unshare(CloneFlags::CLONE_NEWUSER).context("cannot create a user namespace")?;
+        Ok(Fd::new(fs::File::open("/proc/self/ns/user")?))
+    };
+    let map = |pid| {
+        fs::write(format!("/proc/{pid}/gid_map"), format!("{stored} {} 1", owner.gid))?;
+        Ok(fs::write(format!("/proc/{pid}/uid_map"), format!("{stored} {} 1", owner.uid))?)
+    };
+    in_child_then(Fork::default(), create, map)
+}
+
 /// A uid and gid for the gateway where the host has no `cordon` user. `None` unless this process is root.
 pub fn gateway_id() -> Option<u32> {
     spare_ids().map(|ids| ids.start)

@@ -1,8 +1,10 @@
 //! Server-sent events. A route answers as it always does, and that reply becomes the stream's last event.
 
 use crate::job::Problem;
+use crate::layers::Queue;
 use crate::runner::Stream;
 use crate::services::job_events::{Event, Follower, JobEvents};
+use crate::services::rejection::ProblemBody;
 use axum::body::{Body, Bytes};
 use axum::extract::{FromRequestParts, Request};
 use axum::http::{HeaderValue, header, request::Parts};
@@ -17,6 +19,8 @@ use std::time::Duration;
 use tokio_util::task::AbortOnDropHandle;
 
 pub const MEDIA_TYPE: &str = "text/event-stream";
+const HEADERS: [(&str, &str); 3] =
+    [("content-type", MEDIA_TYPE), ("cache-control", "no-cache"), ("x-accel-buffering", "no")];
 /// A comment is sent after this much silence, so that proxies keep the connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
@@ -78,8 +82,45 @@ pub fn respond(job_events: Arc<JobEvents>, source: impl Future<Output = ()> + Se
         };
         Some((stream::iter(frames), (reader, source)))
     });
-    let headers = [("content-type", MEDIA_TYPE), ("cache-control", "no-cache"), ("x-accel-buffering", "no")];
-    (headers, Body::from_stream(frames.flatten().map(Ok::<_, Infallible>))).into_response()
+    (HEADERS, Body::from_stream(frames.flatten().map(Ok::<_, Infallible>))).into_response()
+}
+
+pub struct SentEvent {
+    pub name: &'static str,
+    /// What a client that reconnects gives as `Last-Event-ID`.
+    pub id: Option<String>,
+    pub data: serde_json::Value,
+}
+
+/// Streams events that are not a job's. A problem is the last event, and so is the daemon's stop.
+pub fn send_all(
+    events: impl futures_util::Stream<Item = Result<SentEvent, Problem>> + Send + 'static,
+    queue: Arc<Queue>,
+) -> Response {
+    let frames = stream::unfold(Some((events.boxed(), queue)), async |source| {
+        let (mut events, queue) = source?;
+        let next = tokio::select! {
+            next = tokio::time::timeout(KEEP_ALIVE, events.next()) => next,
+            () = queue.closed() => Ok(Some(Err(Problem::stopping()))),
+        };
+        let frame = match next {
+            Err(_) => ":\n\n".to_owned(),
+            Ok(event) => match event? {
+                Ok(SentEvent { name, id: Some(id), data }) => {
+                    format!("event: {name}\nid: {id}\ndata: {data}\n\n")
+                }
+                Ok(SentEvent { name, id: None, data }) => format!("event: {name}\ndata: {data}\n\n"),
+                Err(problem) => {
+                    return Some((
+                        format!("event: error\ndata: {}\n\n", json!(ProblemBody::from(problem))),
+                        None,
+                    ));
+                }
+            },
+        };
+        Some((frame, Some((events, queue))))
+    });
+    (HEADERS, Body::from_stream(frames.map(Ok::<_, Infallible>))).into_response()
 }
 
 /// In parts, so that a large result is not copied. Compact JSON has no line break to escape.

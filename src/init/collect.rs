@@ -2,7 +2,7 @@
 //! session's may not be, but can only spoil its own listing.
 
 use crate::archive::{self, Extent};
-use crate::job::{MAX_FILES, MIB, WorkPath};
+use crate::job::{MAX_FILES, MIB, ReturnFiles, WorkPath};
 use anyhow::{Context, Result};
 use nix::NixPath;
 use nix::dir::Dir;
@@ -20,6 +20,8 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 /// The most that one job returns, whatever its disk holds.
 const MAX_RETURNED_MB: u64 = 64;
+/// The most that one walk looks at. PID 1 remembers each file of a session, and no limit of the job's covers that.
+const MAX_NAMES: u64 = 250_000;
 const CACHES: [&CStr; 5] = [c"__pycache__", c".pytest_cache", c".mypy_cache", c".ruff_cache", c".cache"];
 
 /// What counts as unchanged.
@@ -67,6 +69,22 @@ pub fn open_beneath(folder: impl AsFd, path: &(impl NixPath + ?Sized), flags: OF
     openat2(folder, path, OpenHow::new().flags(flags | OFlag::O_CLOEXEC).mode(mode).resolve(resolve))
 }
 
+/// Opens a regular file or a folder for reading. If its mode forbids that, it is first opened to its owner.
+pub fn open_whatever_its_mode(folder: &OwnedFd, name: &CStr, stat: &libc::stat) -> nix::Result<OwnedFd> {
+    let needed = if stat.st_mode & libc::S_IFMT == libc::S_IFDIR { 0o500 } else { 0o400 };
+    if stat.st_mode & needed != needed {
+        // Not by name: a link put in its place could lead through this process's own /proc/self.
+        let held = open_beneath(folder, name, OFlag::O_PATH)?;
+        let path = format!("/proc/self/fd/{}", held.as_raw_fd());
+        fchmodat(folder, &*path, Mode::S_IRWXU, FchmodatFlags::FollowSymlink)?;
+    }
+    open_beneath(folder, name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)
+}
+
+pub fn most_names(disk_mb: u64) -> u64 {
+    most_inodes(disk_mb).min(MAX_NAMES)
+}
+
 /// A folder's names in order, as many as `allowance` has left.
 pub fn names_in(folder: &OwnedFd, allowance: &mut u64) -> nix::Result<Vec<CString>> {
     let mut listing = Dir::from_fd(open_beneath(folder, ".", OFlag::O_DIRECTORY)?)?;
@@ -79,16 +97,23 @@ pub fn names_in(folder: &OwnedFd, allowance: &mut u64) -> nix::Result<Vec<CStrin
 }
 
 /// Writes them to `output` as an archive. Returns whether none was left out for size, number or depth.
-pub fn changed_files(work: &OwnedFd, baseline: &mut Baseline, output: &File, disk_mb: u64) -> Result<bool> {
+pub fn changed_files(
+    work: &OwnedFd,
+    baseline: &mut Baseline,
+    output: &File,
+    disk_mb: u64,
+    returned: ReturnFiles,
+) -> Result<bool> {
     let mut walk = Walk {
         baseline,
         seen: HashMap::new(),
         output,
+        returned,
         device: nix::sys::stat::fstat(work)?.st_dev,
         // Holes and hard links let files add up to more than the disk.
         bytes_left: disk_mb.min(MAX_RETURNED_MB) * MIB,
         files_left: MAX_FILES,
-        names_left: most_inodes(disk_mb),
+        names_left: most_names(disk_mb),
         complete: true,
     };
     fchmod(work, Mode::from_bits_truncate(0o755))?;
@@ -112,6 +137,7 @@ struct Walk<'a> {
     baseline: &'a mut Baseline,
     seen: HashMap<PathKey, Stamp>,
     output: &'a File,
+    returned: ReturnFiles,
     device: libc::dev_t,
     bytes_left: u64,
     files_left: usize,
@@ -144,14 +170,10 @@ impl Walk<'_> {
                     continue;
                 }
             }
-            let needed = if is_folder { 0o500 } else { 0o400 };
-            if stat.st_mode & needed != needed {
-                // Not by name: a link put in its place could lead through this process's own /proc/self.
-                let held = open_beneath(folder, name, OFlag::O_PATH)?;
-                let path = format!("/proc/self/fd/{}", held.as_raw_fd());
-                fchmodat(folder, &*path, Mode::S_IRWXU, FchmodatFlags::FollowSymlink)?;
+            if !is_folder && self.returned == ReturnFiles::None {
+                continue;
             }
-            let opened = open_beneath(folder, name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?;
+            let opened = open_whatever_its_mode(folder, name, &stat)?;
             if is_folder {
                 self.folder(&opened, &[&path, &b"/"[..]].concat(), depth + 1)?;
             } else {
@@ -172,12 +194,17 @@ impl Walk<'_> {
         {
             return Ok(());
         }
-        if size > self.bytes_left || self.files_left == 0 {
+        let names_only = self.returned == ReturnFiles::Names;
+        if self.files_left == 0 || (size > self.bytes_left && !names_only) {
             self.complete = false;
             return Ok(());
         }
-        self.bytes_left -= size;
         self.files_left -= 1;
+        if names_only {
+            self.output.write_all(&archive::header(path, 8, content.executable))?;
+            return Ok(self.output.write_all(&size.to_le_bytes())?);
+        }
+        self.bytes_left -= size;
         self.output.write_all(&archive::header(path, size, content.executable))?;
         Ok(content.copy(file, self.output)?)
     }

@@ -4,7 +4,9 @@
 mod collect;
 mod files;
 mod serve;
+mod session;
+mod snapshot;
 mod workspace;
 
-pub use files::{FileOperation, ListedFile};
+pub use files::{Done, FileOperation, FileReply, FileRequest, ListedFile, StartOptions};
 pub use serve::serve;

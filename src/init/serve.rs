@@ -2,16 +2,17 @@
 //! namespace and Landlock domain, so the job can neither starve it nor look into it.
 
 use super::collect::{self, Baseline};
-use super::files::FileOperation;
+use super::files::StartOptions;
+use super::session::Session;
 use super::workspace::{self, disk_usage};
 use crate::archive::{self, Extent};
-use crate::job::{MAX_FILES, WorkPath};
+use crate::job::{MAX_FILES, ReturnFiles, WorkPath};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::signalfd::SignalFd;
-use nix::sys::stat::{Mode, fchmod, fstat};
+use nix::sys::stat::{Mode, fchmod};
 use nix::unistd::Pid;
 use privileged::cell::build::ConfinedInit;
 use privileged::cell::launcher::{LauncherEvent, unless_dead};
@@ -21,13 +22,18 @@ use privileged::sys::schedstat::SchedStat;
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
-use wire::channel::{Channel, unpack};
-use wire::protocol::FileReply;
-use wire::{Exit, Fd, now};
+use wire::channel::Channel;
+use wire::{Exit, now};
 
 enum Wake {
     Request(InitRequest),
     MainEnded(Exit),
+}
+
+/// What the cell holds.
+enum Work {
+    Job(Baseline, ReturnFiles),
+    Session(Session),
 }
 
 pub fn serve(mut init: ConfinedInit) -> Result<()> {
@@ -43,13 +49,13 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     let InitRequest::Start { input, output } = request else { return Ok(()) };
     let output: File = output.into_owned()?;
     let main_before = watch.sample_main();
-    let mut baseline = start_job(&mut init, input.into_owned()?)?;
+    let mut work = start_job(&mut init, input.into_owned()?)?;
     let exit = match killed_at_once {
         Some(exit) => exit,
         None => loop {
             match watch.next()? {
                 Wake::MainEnded(exit) => break exit,
-                Wake::Request(request) => obey(&init, request, &mut baseline)?,
+                Wake::Request(request) => obey(&init, request, &mut work)?,
             }
         },
     };
@@ -62,11 +68,13 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     }
     check_launcher(&init.launcher)?;
 
-    if init.session {
-        // Return every file, for the interpreter that takes this one's place.
-        baseline = Baseline::Seen(Default::default());
-    }
-    let files_truncated = !collect::changed_files(&init.work, &mut baseline, &output, init.disk_mb)?;
+    let files_truncated = !match work {
+        Work::Job(_, ReturnFiles::None) => true,
+        Work::Job(mut given, returned) => {
+            collect::changed_files(&init.work, &mut given, &output, init.disk_mb, returned)?
+        }
+        Work::Session(session) => session.save_last(&output),
+    };
     Ok(init.supervisor.send(&InitEvent::Ended(Ending { exit, at, files_truncated, disk, main_thread }))?)
 }
 
@@ -81,69 +89,49 @@ fn start_of_killed_job(init: &ConfinedInit, exit: Exit) -> Result<InitRequest> {
 }
 
 /// Saves the job's files, and gives the launcher its command.
-fn start_job(init: &mut ConfinedInit, input: File) -> Result<Baseline> {
-    let mut entries = archive::index(&input, MAX_FILES + 2)?.into_iter();
-    let (_, command) = entries.next().context("the job has no command")?;
+fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
+    let mut entries = archive::index(&input, MAX_FILES + 3)?.into_iter();
+    let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
+    let command = next_part()?;
+    let StartOptions { returned, saves_session } = serde_json::from_slice(&next_part()?)?;
+    let agent = if command == crate::agent::command() { Some(init.main) } else { None };
+    let session = init
+        .storage
+        .take()
+        .map(|storage| Session::new(storage, &init.work, init.disk_mb, agent, saves_session));
+    let session = session.transpose().context("cannot open the session's folders")?;
     let extents: std::collections::HashMap<_, _> = entries.collect();
     for (path, content) in &extents {
         save(&init.work, path, *content, &input).context("cannot save the job's files")?;
     }
     if let Some(mut pipe) = init.command.take()
-        && let Err(error) = unless_dead(pipe.write_all(&command.read(&input)?))
+        && let Err(error) = unless_dead(pipe.write_all(&command))
     {
         // Once the pipe closes, the launcher would run a part of the command.
         let _ = kill_all();
         return Err(error).context("cannot hand over the command");
     }
-    if init.session {
+    Ok(match session {
         // A session lasts, so its archive is not kept in memory beside the files.
-        return Ok(Baseline::Seen(Default::default()));
-    }
-    Ok(Baseline::Given { archive: input, extents })
+        Some(session) => Work::Session(session),
+        None => Work::Job(Baseline::Given { archive: input, extents }, returned),
+    })
 }
 
-fn obey(init: &ConfinedInit, request: InitRequest, baseline: &mut Baseline) -> Result<()> {
-    // Signalling fails only if the processes have all just died.
-    let signal_all = |signal| _ = kill(Pid::from_raw(-1), signal);
-    match request {
-        InitRequest::Start { .. } => bail!("the cell has a job already"),
-        InitRequest::Kill => {
+fn obey(init: &ConfinedInit, request: InitRequest, work: &mut Work) -> Result<()> {
+    match (request, work) {
+        (InitRequest::Kill, _) => {
             kill_all()?;
             init.supervisor.send(&InitEvent::Killed)?;
         }
-        InitRequest::Interrupt => signal_all(Signal::SIGINT),
-        InitRequest::Freeze => signal_all(Signal::SIGSTOP),
-        InitRequest::Thaw => signal_all(Signal::SIGCONT),
-        InitRequest::Collect { output } => {
-            let (at, disk) = (now(), disk_usage(&init.work)?);
-            let collected = collect::changed_files(&init.work, baseline, &output.into_owned()?, init.disk_mb);
-            init.supervisor.send(&InitEvent::Collected { complete: collected.unwrap_or(false), at, disk })?;
-        }
-        InitRequest::File(request) => {
-            let (operation, path) = unpack(&request)?;
-            serve_file(init, operation, &path, baseline)?;
-        }
+        (InitRequest::Interrupt, Work::Session(session)) => session.interrupt_run(),
+        (InitRequest::KillRun, Work::Session(session)) => session.kill_run(),
+        (InitRequest::Freeze, Work::Session(session)) => session.set_frozen(true),
+        (InitRequest::Thaw, Work::Session(session)) => session.set_frozen(false),
+        (InitRequest::File(channel), Work::Session(session)) => session.answer(channel.into_owned()?)?,
+        _ => bail!("the supervisor asked out of turn"),
     }
     Ok(())
-}
-
-fn serve_file(
-    init: &ConfinedInit,
-    operation: FileOperation,
-    path: &WorkPath,
-    baseline: &mut Baseline,
-) -> Result<()> {
-    let outcome = workspace::perform(&init.work, operation, path, init.disk_mb);
-    // What the caller has just sent is no change for the next run to report.
-    if let (FileOperation::FinishUpload, Ok(_), Baseline::Seen(known)) = (operation, &outcome, baseline)
-        && let Ok(Some(file)) = workspace::perform(&init.work, FileOperation::Read, path, init.disk_mb)
-    {
-        let stamp = collect::stamp(&fstat(file)?);
-        known.insert(collect::key(path.as_str().as_bytes()), stamp);
-        collect::wait_for_clock_tick([&stamp]);
-    }
-    let result = outcome.map(|file| file.map(Fd::new)).map_err(|errno| errno as i32);
-    Ok(init.supervisor.send(&InitEvent::File(FileReply { result, disk: disk_usage(&init.work)? }))?)
 }
 
 /// Fails if the launcher said that it could not start the job. Its channel closes on exec, so no job can say so.
@@ -204,12 +192,7 @@ impl<'a> Watch<'a> {
             self.sample_main();
             while let Some((pid, status)) = reap(false)? {
                 if pid == self.main {
-                    let exit = if libc::WIFEXITED(status) {
-                        Exit::Code(libc::WEXITSTATUS(status))
-                    } else {
-                        Exit::Signal(libc::WTERMSIG(status))
-                    };
-                    return Ok(Wake::MainEnded(exit));
+                    return Ok(Wake::MainEnded(crate::agent::exit_of(status)));
                 }
             }
             let mut waiting =

@@ -1,21 +1,22 @@
 //! Files that go into and out of a live session's work folder. PID 1 only opens them; the gateway moves the
 //! bytes. The job may be changing the folder meanwhile, so no path is followed through a link.
 
-use super::collect::{names_in, open_beneath};
-use super::files::{FileOperation, ListedFile};
+use super::collect::{most_names, names_in, open_beneath};
+use super::files::ListedFile;
+use crate::archive::Extent;
 use crate::job::{MAX_FILES, WorkPath};
+use crate::memory_file::memory_file;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, renameat};
-use nix::sys::stat::{Mode, fstat, fstatat, mkdirat};
+use nix::sys::stat::{Mode, fchmod, fstat, fstatat, mkdirat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
-use privileged::cell::mounts::most_inodes;
+use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::fd::OwnedFd;
 use wire::DiskUsage;
-use wire::channel::memory_file;
 
-/// An upload has this name until it is whole, so that a failed one replaces nothing.
-const UPLOAD: &str = ".cordon-upload";
+/// An upload has this name and a number until it is whole, so that a failed one replaces nothing.
+const UPLOAD: &str = ".cordon-upload-";
 
 pub fn disk_usage(work: &OwnedFd) -> nix::Result<DiskUsage> {
     let stat = nix::sys::statfs::fstatfs(work)?;
@@ -25,42 +26,76 @@ pub fn disk_usage(work: &OwnedFd) -> nix::Result<DiskUsage> {
     })
 }
 
-/// Gives the opened file, for those operations that open one.
-pub fn perform(
-    work: &OwnedFd,
-    operation: FileOperation,
-    path: &WorkPath,
-    disk_mb: u64,
-) -> nix::Result<Option<OwnedFd>> {
-    let (parent, name) = path.as_str().rsplit_once('/').unwrap_or((".", path.as_str()));
-    let parent = || open_beneath(work, parent, OFlag::O_DIRECTORY);
-    let abandon = || unlinkat(work, UPLOAD, UnlinkatFlags::NoRemoveDir);
-    match operation {
-        FileOperation::Read => {
-            let file = open_beneath(work, path.as_str(), OFlag::O_RDONLY | OFlag::O_NONBLOCK)?;
-            if fstat(&file)?.st_mode & libc::S_IFMT == libc::S_IFREG {
-                Ok(Some(file))
-            } else {
-                Err(Errno::EISDIR)
+/// It is the first of [`wire::catalog::SCRATCH_FOLDERS`], which are named by their numbers there.
+pub fn work_folder_in(storage: &OwnedFd) -> nix::Result<OwnedFd> {
+    open_beneath(storage, "0", OFlag::O_DIRECTORY)
+}
+
+pub fn open(work: &OwnedFd, path: &WorkPath) -> nix::Result<OwnedFd> {
+    let file = open_beneath(work, path.as_str(), OFlag::O_RDONLY | OFlag::O_NONBLOCK)?;
+    if fstat(&file)?.st_mode & libc::S_IFMT == libc::S_IFREG { Ok(file) } else { Err(Errno::EISDIR) }
+}
+
+pub fn remove(work: &OwnedFd, path: &WorkPath) -> nix::Result<()> {
+    let (parent, name) = parent_and_name(work, path)?;
+    unlinkat(parent, name, UnlinkatFlags::NoRemoveDir)
+}
+
+pub fn begin_upload(storage: &OwnedFd, number: u64) -> nix::Result<OwnedFd> {
+    create(storage, &format!("{UPLOAD}{number}"))
+}
+
+/// A file that it replaces passes on its mode.
+pub fn finish_upload(storage: &OwnedFd, number: u64, work: &OwnedFd, path: &WorkPath) -> anyhow::Result<()> {
+    let upload = &*format!("{UPLOAD}{number}");
+    make_folders(work, path)?;
+    let (parent, name) = parent_and_name(work, path)?;
+    let mode = match fstatat(&parent, name, AtFlags::AT_SYMLINK_NOFOLLOW) {
+        Ok(old) if old.st_mode & libc::S_IFMT == libc::S_IFREG => Mode::from_bits_truncate(old.st_mode),
+        _ => Mode::from_bits_truncate(0o644),
+    };
+    let file = File::from(open_beneath(storage, upload, OFlag::O_RDONLY)?);
+    fchmod(&file, mode)?;
+    match renameat(storage, upload, &parent, name) {
+        // Landlock's first ABI lets no file move to another folder.
+        Err(Errno::EXDEV) => {
+            let copy = File::from(create(&parent, upload)?);
+            let content = Extent { offset: 0, size: file.metadata()?.len(), executable: false };
+            let placed = content.copy(&file, &copy).and_then(|()| {
+                Ok(fchmod(&copy, mode).and_then(|()| renameat(&parent, upload, &parent, name))?)
+            });
+            if placed.is_err() {
+                abandon_upload(&parent, number)?;
             }
+            placed?;
+            Ok(abandon_upload(storage, number)?)
         }
-        FileOperation::BeginUpload => {
-            let _ = abandon();
-            create(work, UPLOAD).map(Some)
-        }
-        FileOperation::FinishUpload => {
-            make_folders(work, path).and_then(|()| renameat(work, UPLOAD, parent()?, name)).map(|()| None)
-        }
-        FileOperation::AbandonUpload => abandon().map(|()| None),
-        FileOperation::List => list(work, disk_mb).map(Some),
-        FileOperation::Remove => unlinkat(parent()?, name, UnlinkatFlags::NoRemoveDir).map(|()| None),
+        moved => Ok(moved?),
     }
 }
 
+pub fn abandon_upload(folder: &OwnedFd, number: u64) -> nix::Result<()> {
+    unlinkat(folder, &*format!("{UPLOAD}{number}"), UnlinkatFlags::NoRemoveDir)
+}
+
+pub fn remove_uploads(storage: &OwnedFd) -> nix::Result<()> {
+    for name in names_in(storage, &mut { u64::MAX })? {
+        if name.to_bytes().starts_with(UPLOAD.as_bytes()) {
+            unlinkat(storage, &*name, UnlinkatFlags::NoRemoveDir)?;
+        }
+    }
+    Ok(())
+}
+
+fn parent_and_name<'a>(work: &OwnedFd, path: &'a WorkPath) -> nix::Result<(OwnedFd, &'a str)> {
+    let (parent, name) = path.as_str().rsplit_once('/').unwrap_or((".", path.as_str()));
+    Ok((open_beneath(work, parent, OFlag::O_DIRECTORY)?, name))
+}
+
 /// Up to one more than [`MAX_FILES`], so that the reader can tell.
-fn list(work: &OwnedFd, disk_mb: u64) -> nix::Result<OwnedFd> {
+pub fn list(work: &OwnedFd, disk_mb: u64) -> nix::Result<OwnedFd> {
     let mut found = Vec::new();
-    list_folder(work, "", &mut found, &mut most_inodes(disk_mb))?;
+    list_folder(work, "", &mut found, &mut most_names(disk_mb))?;
     let mut file = memory_file().map_err(|_| Errno::ENOMEM)?;
     let written =
         file.write_all(&serde_json::to_vec(&found).unwrap_or_default()).and_then(|()| file.rewind());

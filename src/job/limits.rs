@@ -14,7 +14,7 @@ pub fn host_cores() -> u64 {
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Limits {
     pub timeout_ms: u64,
     pub cpu_ms: Option<u64>,
@@ -154,6 +154,11 @@ impl Limits {
             return Err(Problem::invalid(format_args!("limits.{name}"), why));
         }
         Ok(())
+    }
+
+    /// With room for a session's agent, which does not count as one of its processes.
+    pub fn with_agent(self) -> Self {
+        Self { processes: (self.processes + 1).min(Self::GREATEST.processes), ..self }
     }
 
     /// Those that the supervisor enforces: all but the limit on output.

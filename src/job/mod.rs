@@ -15,7 +15,7 @@ pub use path::WorkPath;
 pub use problem::{Code, Problem, ProblemCause};
 pub use random::{new_key, random_hex};
 pub use request::{
-    DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, RunRequest, check_user,
+    DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, ReturnFiles, RunRequest, check_user,
     decode_base64,
 };
 pub use result::{

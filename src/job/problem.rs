@@ -38,6 +38,8 @@ codes! {
     BreakerOpen: 503, true, "Paused after faults", "Wait `retry_after_ms`, or use another node.";
     StoreDown: 503, true, "Store not available", "Try again shortly. With an Idempotency-Key, that is always safe.";
     SandboxFault: 500, true, "Sandbox fault", "Try again. If it lasts, the operator should run `cordon doctor`.";
+    BadGateway: 502, true, "No answer from the session", "Check that a server listens on that port in the session.";
+    DiskFull: 507, true, "Disk full", "Remove files or sessions, or ask the operator for more room.";
     Unavailable: 503, true, "Not available", "Try again shortly, or use another node.";
 }
 

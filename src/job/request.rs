@@ -39,10 +39,23 @@ pub struct RunRequest {
     pub user: Option<String>,
     pub retry: Option<RetryChoice>,
     pub network: Option<NetworkChoice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub return_files: Option<ReturnFiles>,
     /// The file to save the code as, instead of the language's usual one. Only the compatibility protocols
     /// set it.
     #[serde(skip)]
     pub save_as: Option<WorkPath>,
+}
+
+/// What a result holds of the files that were made or changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ReturnFiles {
+    #[default]
+    Content,
+    /// Their paths and sizes.
+    Names,
+    None,
 }
 
 /// Endings of the job's own after which to run it again.
@@ -99,6 +112,7 @@ pub struct Job {
     pub save_as: Option<WorkPath>,
     /// Overrides the compile timeout in the language's runtime file.
     pub compile_timeout_ms: Option<u64>,
+    pub return_files: ReturnFiles,
 }
 
 impl RunRequest {
@@ -119,6 +133,7 @@ impl RunRequest {
             network: self.network.and_then(|network| network.allow).unwrap_or_default(),
             save_as: self.save_as,
             compile_timeout_ms: None,
+            return_files: self.return_files.unwrap_or_default(),
             policy: self.policy.unwrap_or_else(|| DEFAULT_POLICY.to_owned()),
         };
         job.check_command()?;
@@ -163,19 +178,6 @@ pub fn decode_base64(text: &str) -> Result<Vec<u8>, String> {
 }
 
 impl Job {
-    /// A copy, but for what can be large.
-    pub fn without_files(&self) -> Self {
-        Self {
-            args: self.args.clone(),
-            compiler_args: self.compiler_args.clone(),
-            runtime_args: self.runtime_args.clone(),
-            env: self.env.clone(),
-            policy: self.policy.clone(),
-            network: self.network.clone(),
-            ..Self::new(&self.language, "", self.limits)
-        }
-    }
-
     /// A job with no input, under the default policy.
     pub fn new(language: &str, code: &str, limits: Limits) -> Self {
         Self {
@@ -191,6 +193,7 @@ impl Job {
             network: Vec::new(),
             save_as: None,
             compile_timeout_ms: None,
+            return_files: ReturnFiles::Content,
             policy: DEFAULT_POLICY.into(),
         }
     }

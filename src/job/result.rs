@@ -73,6 +73,13 @@ impl JobResult {
         Self::unstarted(id, Status::Cancelled, "The job was cancelled.")
     }
 
+    pub fn add_to_message(&mut self, sentence: &str) {
+        self.message = Some(match self.message.take() {
+            Some(earlier) => format!("{earlier} {sentence}"),
+            None => sentence.to_owned(),
+        });
+    }
+
     /// A stream's text, and its exact bytes in base64 where the text is lossy.
     pub fn encode_stream(bytes: Vec<u8>) -> (String, Option<String>) {
         match String::from_utf8(bytes) {
@@ -89,12 +96,14 @@ impl JobResult {
 pub struct OutputFile {
     pub path: String,
     pub size: u64,
-    pub content_base64: String,
+    /// Absent with `return_files: "names"`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_base64: Option<String>,
 }
 
 impl OutputFile {
     pub fn new(path: String, content: &[u8]) -> Self {
-        Self { path, size: content.len() as u64, content_base64: STANDARD.encode(content) }
+        Self { path, size: content.len() as u64, content_base64: Some(STANDARD.encode(content)) }
     }
 }
 
@@ -157,7 +166,7 @@ pub struct Isolation {
     pub policy: String,
     pub policy_sha256: String,
     pub start: Start,
-    /// Layers that the host lacks and the operator waived.
+    /// Layers that the host lacks and the operator waived. For a session, `disk_limit` if its disk has no hard limit.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<String>,
 }

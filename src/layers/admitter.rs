@@ -2,6 +2,7 @@
 
 use super::admission::{Admission, Next};
 use super::caller::Caller;
+use super::meter::{Bill, CPU};
 use super::queue::Queue;
 use super::report::Reportable;
 use super::{quota, rate};
@@ -56,6 +57,23 @@ impl Admitter {
     ) -> Result<T, Problem> {
         let next = Box::pin(quota::around(&self.node, admission, next));
         rate::around(&self.node, admission, next).await
+    }
+
+    /// Charges CPU time that has been used already, outside any job. Gives whether the caller's quota is now spent.
+    pub async fn charge_cpu(&self, caller: &Caller, cpu_ms: u64) -> Result<bool, Problem> {
+        let mut charges = Bill::new(caller, vec![(&CPU, cpu_ms)], self.node.store.now()).charges;
+        let limits: Vec<_> = charges.iter_mut().map(|charge| charge.limit.take()).collect();
+        if cpu_ms > 0
+            && let Ok(reservation) = self.node.reserve(&charges).await?
+        {
+            reservation.settle(vec![cpu_ms; charges.len()]).await;
+        }
+        if limits.iter().all(Option::is_none) {
+            return Ok(false);
+        }
+        let keys: Vec<_> = charges.into_iter().map(|charge| charge.key).collect();
+        let used = self.node.store.counters(&keys).await?;
+        Ok(used.iter().zip(limits).any(|(used, limit)| limit.is_some_and(|limit| *used >= limit)))
     }
 
     fn check_accepting(&self) -> Result<(), Problem> {

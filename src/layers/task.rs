@@ -16,13 +16,15 @@ pub struct Task {
     /// The audit log records its hash.
     pub arguments: String,
     pub kind: TaskKind,
+    /// If the task starts a process in a session: its language, and the session's policy.
+    pub process: Option<(&'static str, String)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum TaskKind {
     /// Waits in the queue, and can be cancelled half-way.
     Queued,
-    /// Holds a session's lock already, so it does not queue. It must run to its end.
+    /// Takes none of the host's cores, or its session is metered by itself, so it does not queue. It must run to its end.
     InSession,
 }
 
@@ -42,9 +44,9 @@ impl Task {
         Subject {
             admission: &self.admission,
             control: &self.control,
-            language: NO_LANGUAGE,
+            language: self.process.as_ref().map_or(NO_LANGUAGE, |(language, _)| language),
             code: self.arguments.as_bytes(),
-            policy: DEFAULT_POLICY,
+            policy: self.process.as_ref().map_or(DEFAULT_POLICY, |(_, policy)| policy),
         }
     }
 

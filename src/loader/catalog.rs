@@ -5,6 +5,7 @@ use crate::config::Config;
 use crate::confinement::confinement;
 use crate::host::build_image;
 use crate::job::DEFAULT_POLICY;
+use crate::memory_file::pack;
 use crate::policy::filter::FilterMode;
 use crate::policy::{Policy, PolicySet, RUNTIME_PATHS, Right, internal};
 use crate::runtime::Runtimes;
@@ -17,7 +18,6 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 use wire::WORK_FOLDER;
 use wire::catalog::{Catalog, RootEntry};
-use wire::channel::pack;
 
 pub struct Compiled {
     catalog: Catalog,
@@ -42,7 +42,8 @@ pub fn compile(config: &Config) -> Result<Compiled> {
     }
     let runtimes = Runtimes::load(&config.runtime_sources())?;
     config.check_names(&set.names().collect::<Vec<_>>(), &runtimes)?;
-    let root = Root::new(&runtimes)?;
+    // Only a daemon has sessions.
+    let root = Root::new(&runtimes, config.only_language.is_none())?;
     check_secrets_are_hidden(config, &root)?;
 
     let mut confinements = BTreeMap::new();
@@ -53,13 +54,14 @@ pub fn compile(config: &Config) -> Result<Compiled> {
     let catalog = Catalog {
         policies: confinements,
         init: confinement(&internal::init()?, FilterMode::Direct, &[])?,
+        top_level: root.top_level(),
         over_scratch: root.over_scratch,
         warm_commands: runtimes
             .found
             .iter()
             .filter_map(|runtime| Some((runtime.name.clone(), runtime.warm_command()?)))
             .collect(),
-        ceilings: ceilings.for_cell(),
+        ceilings: ceilings.with_agent().for_cell(),
         timeout_stretch: config.queue.timeout_stretch as u32,
     };
     let names_where = |wanted: fn(&Policy) -> bool| {
@@ -76,6 +78,7 @@ pub fn compile(config: &Config) -> Result<Compiled> {
             policy.paths.grants(Right::Read, RUNTIME_PATHS)
                 && policy.paths.grants(Right::Execute, RUNTIME_PATHS)
         }),
+        with_agent: names_where(Policy::can_run_agent),
         pool_cells: config.pool.cells.into(),
         template_memory_mb: config.pool.template_memory_mb,
         gateway: None,
@@ -106,7 +109,7 @@ impl Compiled {
     /// Keeps the policies and ceilings that jobs may need which were admitted under the old settings, and are still waiting.
     pub fn inherit_from(&mut self, old: &Settings, old_catalog: Catalog) {
         self.settings.ceilings = self.settings.ceilings.widened(old.ceilings);
-        self.catalog.ceilings = self.settings.ceilings.for_cell();
+        self.catalog.ceilings = self.settings.ceilings.with_agent().for_cell();
         for (name, confinement) in old_catalog.policies {
             if self.catalog.policies.contains_key(&name) {
                 continue;

@@ -2,7 +2,9 @@
 
 use crate::runtime::{HELPER_FOLDER, Runtimes, helper_files};
 use anyhow::{Context, Result, ensure};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use wire::catalog::{RootEntry, SCRATCH_FOLDERS};
 use wire::{HOSTNAME, JOB_ID};
@@ -51,7 +53,7 @@ pub struct Root {
 }
 
 impl Root {
-    pub fn new(runtimes: &Runtimes) -> Result<Self> {
+    pub fn new(runtimes: &Runtimes, has_sessions: bool) -> Result<Self> {
         let system = SYSTEM_PATHS.iter().chain(&SYSTEM_SETTINGS).map(Path::new).filter(|path| path.exists());
         let wanted =
             system.chain(runtimes.found.iter().flat_map(|runtime| &runtime.paths).map(PathBuf::as_path));
@@ -61,10 +63,37 @@ impl Root {
             content: content.into(),
         };
         root.image.splice(0..0, generated().into_iter().chain(helper_files().map(helper)));
-        let links: BTreeSet<_> = runtimes.found.iter().flat_map(|runtime| runtime.links.clone()).collect();
+        // Where two runtimes want one path, the first by name has it.
+        let links: BTreeMap<_, _> =
+            runtimes.found.iter().rev().flat_map(|runtime| runtime.links.clone()).collect();
         root.image.extend(links.into_iter().map(|(path, target)| RootEntry::Link { path, target }));
+        if has_sessions {
+            root.image.push(agent_entry()?);
+        }
         root.runtime_paths.push(HELPER_FOLDER.into());
         Ok(root)
+    }
+
+    /// What a writable root folder must hold, so that a cell still finds all of the image in it.
+    pub fn top_level(&self) -> Vec<RootEntry> {
+        let mut entries = BTreeMap::new();
+        for entry in &self.image {
+            let path: PathBuf = entry.path().components().take(2).collect();
+            let top = match entry {
+                RootEntry::Link { .. } | RootEntry::Folder(_)
+                    if entry.path() == path && !is_mounted(&path) =>
+                {
+                    entry.clone()
+                }
+                _ => RootEntry::Bind {
+                    source: path.clone(),
+                    path: path.clone(),
+                    device: path == Path::new("/dev"),
+                },
+            };
+            entries.insert(path, top);
+        }
+        entries.into_values().collect()
     }
 
     fn for_paths<'a>(wanted: impl Iterator<Item = &'a Path>) -> Result<Self> {
@@ -111,6 +140,25 @@ impl Root {
     pub fn shows(&self, path: &Path) -> bool {
         self.runtime_paths.iter().any(|bound| path.starts_with(bound))
     }
+}
+
+/// The kernel lets a cell mount its own `/proc` only while the image's is in sight.
+fn is_mounted(path: &Path) -> bool {
+    path == Path::new("/proc")
+}
+
+/// This binary, which is also a session's agent.
+fn agent_entry() -> Result<RootEntry> {
+    const RUNNING: &str = "/proc/self/exe";
+    let (path, running) = (PathBuf::from(crate::agent::PROGRAM), fs::metadata(RUNNING)?);
+    let source = fs::read_link(RUNNING)?;
+    let is_same =
+        source.metadata().is_ok_and(|found| (found.dev(), found.ino()) == (running.dev(), running.ino()));
+    if is_same && running.mode() & 0o005 == 0o005 {
+        return Ok(RootEntry::Bind { source, path, device: false });
+    }
+    // An upgrade has replaced the file, or cells' users may not execute it.
+    Ok(RootEntry::File { path, content: fs::read(RUNNING)? })
 }
 
 fn in_scratch(path: &Path) -> bool {

@@ -7,6 +7,7 @@ use super::state_folder::{StateFolder, check_apart, check_user, gateway_user};
 use crate::config::{Config, KEY_VARIABLE};
 use crate::document::Document;
 use crate::host::PreparedHost;
+use crate::memory_file::pack;
 use crate::settings::{GatewaySettings, Settings};
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::Signal;
@@ -15,7 +16,7 @@ use privileged::supervisor::loading::{Configuration, ReloadReply, ReloadRequest}
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use std::path::PathBuf;
-use wire::channel::{Channel, pack, unpack};
+use wire::channel::{Channel, unpack};
 use wire::protocol::ReloadKind;
 use wire::{Fd, shortened};
 

@@ -1,6 +1,7 @@
 //! Tells cordon's own files from other people's, so that a mistyped state folder is not given to the gateway.
 
 use crate::config::Config;
+use crate::disk::DISKS_FOLDER;
 use anyhow::{Result, bail};
 use std::ffi::OsString;
 use std::os::unix::fs::FileTypeExt;
@@ -8,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 /// Every daemon writes these as it starts, so a folder that has one has been a state folder before.
 const MARKERS: [&str; 2] = ["cordon.node", "audit.head"];
-const OTHER_FILES: [&str; 5] =
-    ["api-key", "api-key.retired", "audit.jsonl", "reload.json", "reload.json.new"];
+const OTHER_FILES: [&str; 7] =
+    ["api-key", "api-key.retired", "audit.jsonl", "reload.json", "reload.json.new", "sessions", DISKS_FOLDER];
 const DATABASES: [&str; 2] = ["cordon.db", "cordon.meters.db"];
 /// What SQLite adds to a database's name for the files beside it.
 const DATABASE_SUFFIXES: [&str; 4] = ["", "-wal", "-shm", "-journal"];

@@ -2,10 +2,52 @@
 
 use super::filter::{FilterMode, compile};
 use super::syscalls::Arch;
-use super::{Action, LAUNCH_CALLS, Policy};
+use super::{Action, LAUNCH_CALLS, Policy, RUNTIME_PATHS, Right};
 use crate::document::Located;
 
+/// What a session's agent calls, beside what any program needs to start. Each list is one call's names, on either architecture.
+const AGENT_CALLS: [&[&str]; 22] = [
+    &["execve"],
+    &["wait4"],
+    &["kill"],
+    &["setsid"],
+    &["prctl"],
+    &["ioctl"],
+    &["fcntl"],
+    &["chdir"],
+    &["pipe2"],
+    &["dup2", "dup3"],
+    &["recvmsg"],
+    &["recvfrom"],
+    &["sendto"],
+    &["poll", "ppoll"],
+    &["epoll_create1"],
+    &["epoll_ctl"],
+    &["epoll_wait", "epoll_pwait"],
+    &["eventfd2"],
+    &["signalfd4"],
+    &["sigaltstack"],
+    &["rt_sigprocmask"],
+    &["sched_getaffinity"],
+];
+
 impl Policy {
+    /// Whether a session can have an agent, which starts other processes. If not, its interpreter is its main process.
+    pub fn can_run_agent(&self) -> bool {
+        let allows = |call, args: [i32; 2]| {
+            self.rule(call).decide(&[args[0] as u64, args[1] as u64, 0, 0, 0, 0]).0 == Action::Allow
+        };
+        let is_allowed = |calls: &&[&str]| {
+            let mut native = Arch::NATIVE.calls().filter(|(_, call)| calls.contains(call)).peekable();
+            native.peek().is_some() && native.all(|(_, call)| self.rule(call).ever_allows())
+        };
+        AGENT_CALLS.iter().all(is_allowed)
+            && allows("clone", [libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID | libc::SIGCHLD, 0])
+            && allows("socketpair", [libc::AF_UNIX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC])
+            && [Right::Read, Right::Execute].into_iter().all(|right| self.paths.grants(right, RUNTIME_PATHS))
+            && self.paths.grants(Right::Write, "/dev/null")
+    }
+
     /// Why no job could run under this policy: its filter does not compile, or it refuses a system call that the
     /// launcher needs. `None` if jobs can run.
     pub fn unusable(&self) -> Option<Located> {

@@ -7,7 +7,7 @@ use crate::policy::{Paths, Policy, RUNTIME_PATHS, Right};
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use privileged::confine::{Scope, drop_capabilities, restrict_self};
-use privileged::sys::{landlock, process::Fork};
+use privileged::sys::{for_main_crate::probe, process::Fork};
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
 use std::fs;
@@ -22,7 +22,8 @@ const ALWAYS_TRIED: [&str; 9] =
 const PROBE: &str = "cordon-probe";
 
 pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
-    let abi = landlock::abi().context("this kernel has no Landlock, so the paths cannot be enforced")?;
+    let abi =
+        probe::landlock_abi().context("this kernel has no Landlock, so the paths cannot be enforced")?;
     let scratch = tempfile::tempdir().context("cannot create a scratch folder")?;
     let in_scratch = |path: &str| scratch.path().join(path.trim_start_matches('/'));
     let named = policy.paths.lists().into_values().flatten().chain(ALWAYS_TRIED);

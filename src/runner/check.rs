@@ -26,7 +26,7 @@ pub fn job(settings: &Settings, job: &mut Job) -> Result<(), Problem> {
             format!("{policy} does not let /work be executed, which {} needs", runtime.name),
         ));
     }
-    if !job.network.is_empty() && settings.isolation.missing.iter().any(|layer| layer == "net") {
+    if !job.network.is_empty() && !settings.has_net_namespaces() {
         return Err(Problem::invalid(
             "network",
             "this daemon runs without net namespaces, so it has no proxy",

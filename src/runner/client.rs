@@ -291,15 +291,26 @@ impl Ticket {
         self.client.send(&Request::Cell { id: self.id, request })
     }
 
-    /// Whether an event waits that nobody asked for, which can only be the job's end.
-    pub fn has_unread_event(&self) -> bool {
-        !self.events.is_empty()
+    pub fn handle(&self) -> CellHandle {
+        CellHandle { client: self.client.clone(), id: self.id }
     }
 
     pub fn stop(&mut self) {
         if std::mem::take(&mut self.needs_stop) {
             self.client.with_state(|state| state.planner.stop(self.id));
         }
+    }
+}
+
+/// For making requests about a cell, while its [`Ticket`] waits for events elsewhere.
+pub struct CellHandle {
+    client: Arc<Client>,
+    id: Id,
+}
+
+impl CellHandle {
+    pub fn ask(&self, request: CellRequest) -> Result<(), Problem> {
+        self.client.send(&Request::Cell { id: self.id, request })
     }
 }
 

@@ -22,8 +22,15 @@ pub struct Cells {
 }
 
 impl Cells {
-    pub fn launcher<'a>(&'a self, job: &'a Job, control: &'a Control, is_session: bool) -> Launcher<'a> {
-        Launcher { client: &self.client, settings: &self.settings, job, control, is_session }
+    pub fn launcher<'a>(&'a self, job: &'a Job, control: &'a Control) -> Launcher<'a> {
+        Launcher {
+            client: &self.client,
+            settings: &self.settings,
+            job,
+            control,
+            is_session: false,
+            disk: None,
+        }
     }
 
     /// `input` is the job's archive.
@@ -35,8 +42,8 @@ impl Cells {
         control: &Control,
     ) -> Result<Ran, Problem> {
         let (asked, id) = (Instant::now(), control.id.clone());
-        let RunningCell { mut ticket, pipes, isolation, output, proxy_task } =
-            match self.launcher(job, control, false).launch(input, warm).await? {
+        let RunningCell { mut ticket, pipes, isolation, output, proxy_task, .. } =
+            match self.launcher(job, control).launch(input, warm).await? {
                 Launch::Started(cell) => *cell,
                 Launch::EndedEarly(outcome) => {
                     let result =

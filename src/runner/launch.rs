@@ -4,6 +4,7 @@ use super::client::{Client, Ticket, WarmCell};
 use super::control::Control;
 use super::pool::PoolKey;
 use crate::job::{Code, Isolation, Job, Problem, ProblemCause, Start};
+use crate::memory_file::memory_file;
 use crate::settings::Settings;
 use std::fs::File;
 use std::io;
@@ -11,7 +12,6 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio_util::task::AbortOnDropHandle;
-use wire::channel::memory_file;
 use wire::protocol::{self, CellEvent, CellRequest, CellSpec, Features, Started};
 use wire::{Cause, Failure, FailureKind, Fd, Outcome};
 
@@ -44,6 +44,8 @@ pub struct RunningCell {
     pub output: File,
     /// Serves its egress proxy, until this is dropped.
     pub proxy_task: Option<AbortOnDropHandle<()>>,
+    /// For a session's agent.
+    pub oom_score_adj: Option<Fd>,
 }
 
 pub struct Pipes {
@@ -59,6 +61,8 @@ pub struct Launcher<'a> {
     pub job: &'a Job,
     pub control: &'a Control,
     pub is_session: bool,
+    /// The name of a session's disk.
+    pub disk: Option<&'a str>,
 }
 
 /// What came of starting a job in one cell. With `Ended` or `Failed`, the job never ran.
@@ -138,6 +142,7 @@ impl Launcher<'_> {
             limits: self.job.limits.for_cell(),
             launch: protocol::Launch::Exec,
             features: Features { session: self.is_session, proxy: self.control.proxy.is_some() },
+            disk: self.disk.map(String::from),
         }
     }
 
@@ -178,7 +183,14 @@ impl Launcher<'_> {
             start,
             ..self.settings.isolation.clone()
         };
-        Ok(RunningCell { ticket, pipes, isolation, output: output.into_owned()?, proxy_task })
+        Ok(RunningCell {
+            ticket,
+            pipes,
+            isolation,
+            output: output.into_owned()?,
+            proxy_task,
+            oom_score_adj: streams.oom_score_adj,
+        })
     }
 }
 

@@ -29,5 +29,7 @@ pub use compilation::Compilation;
 pub use control::{Control, EgressProxy, Stream, Watcher};
 pub use launch::TEMPLATE_WAIT;
 pub use service::Runner;
-pub use session::Session;
-pub use verdict::signal_number;
+pub use session::{
+    AgentConnection, AgentLink, CellStart, RunOptions, SessionCell, needs_agent, process_variables,
+};
+pub use verdict::{signal_name, signal_number};

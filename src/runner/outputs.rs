@@ -65,6 +65,22 @@ impl Outputs {
         drain.pace(count).map_err(Problem::fault)
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.0.iter().all(|drain| matches!(drain.pipe, Pipe::Closed))
+    }
+
+    /// Begins a session's run, whose output starts with what was kept from before it.
+    pub fn resume(&mut self, limit: u64, watcher: Option<&dyn Watcher>) {
+        for drain in &mut self.0 {
+            drain.overflowed = false;
+            // Half of the limit is left for the run itself.
+            drain.kept.truncate(limit as usize / 2);
+            if let Some(watcher) = watcher.filter(|_| !drain.kept.is_empty()) {
+                watcher.output(drain.stream, &drain.kept);
+            }
+        }
+    }
+
     pub fn overflowed(&self) -> Option<Stream> {
         self.0.iter().find(|drain| drain.overflowed).map(|drain| drain.stream)
     }

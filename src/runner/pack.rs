@@ -2,12 +2,14 @@
 
 use super::proxied;
 use crate::archive;
-use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, WorkPath};
+use crate::init::StartOptions;
+use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, WorkPath};
+use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use wire::channel::memory_file;
 
 pub fn page_bytes() -> u64 {
     nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size as u64)
@@ -19,11 +21,17 @@ pub struct Ran {
     pub files: Vec<InputFile>,
 }
 
-impl Ran {
-    pub fn into_result(self) -> JobResult {
-        let encode = |file: InputFile| OutputFile::new(file.path.as_str().to_owned(), &file.content);
-        JobResult { files: self.files.into_iter().map(encode).collect(), ..self.result }
-    }
+/// `files` are from an archive that was collected with `returned`.
+pub fn output_files(files: Vec<InputFile>, returned: ReturnFiles) -> Vec<OutputFile> {
+    let encode = |InputFile { path, content, .. }| match (returned, <[u8; 8]>::try_from(&content[..])) {
+        (ReturnFiles::Names, Ok(size)) => OutputFile {
+            path: path.as_str().to_owned(),
+            size: u64::from_le_bytes(size),
+            content_base64: None,
+        },
+        _ => OutputFile::new(path.as_str().to_owned(), &content),
+    };
+    files.into_iter().map(encode).collect()
 }
 
 pub fn unpackable(error: io::Error) -> Problem {
@@ -32,23 +40,41 @@ pub fn unpackable(error: io::Error) -> Problem {
 
 /// The code is saved as `file`, if that is given.
 pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[String]) -> io::Result<File> {
-    let (mut argv, mut env) = (argv.to_vec(), runtime.environment(&job.limits));
+    let (argv, env) = with_network_and_env(job, runtime, argv.to_vec(), runtime.environment(&job.limits));
+    let options = StartOptions { returned: job.return_files, saves_session: false };
+    let code = source(&job.code, runtime.definition.convert_crlf);
+    with_command(job, &wire::command::encode(&argv, &env), &options, file.map(|file| (file, &*code)))
+}
+
+/// Adds what tells the runtime of the job's proxy, and the job's own variables.
+pub fn with_network_and_env(
+    job: &Job,
+    runtime: &Runtime,
+    mut argv: Vec<String>,
+    mut env: BTreeMap<String, String>,
+) -> (Vec<String>, BTreeMap<String, String>) {
     if !job.network.is_empty() {
         argv.splice(1..1, proxied::arguments(&runtime.definition.network_args, &job.network));
         env.extend(proxied::variables(&job.network));
         runtime.add_network_variables(&mut env, &job.limits);
     }
     env.extend(job.env.clone());
+    (argv, env)
+}
+
+/// An archive of the command, the code if that is given, and the job's files.
+pub fn with_command(
+    job: &Job,
+    command: &[u8],
+    options: &StartOptions,
+    code: Option<(&WorkPath, &[u8])>,
+) -> io::Result<File> {
     let packed = memory_file()?;
     let mut writer = BufWriter::new(&packed);
-    archive::append(&mut writer, "", &wire::command::encode(&argv, &env), false)?;
-    if let Some(file) = file {
-        archive::append(
-            &mut writer,
-            file.as_str(),
-            &source(&job.code, runtime.definition.convert_crlf),
-            false,
-        )?;
+    archive::append(&mut writer, "", command, false)?;
+    archive::append(&mut writer, "", &serde_json::to_vec(options)?, false)?;
+    if let Some((file, code)) = code {
+        archive::append(&mut writer, file.as_str(), code, false)?;
     }
     for input in &job.files {
         archive::append(&mut writer, input.path.as_str(), &input.content, input.executable)?;

@@ -1,17 +1,20 @@
 //! The runner's face to the rest of the program.
 
 use super::client::{Client, Lifecycle};
-use super::control::{Control, EgressProxy};
+use super::control::Control;
 use super::execute::Cells;
 use super::pool::{PoolSettings, PoolStatus, UnusableTemplate};
 use super::probe::{self, Versions};
-use super::session::Session;
+use super::session::{CellStart, SessionCell};
 use super::{check, compile, entry, pack, template_trial, warm};
+use crate::async_channel::AsyncChannel;
+use crate::disk::{DiskKind, DiskReply, DiskTask};
 use crate::job::{Job, JobResult, Limits, MIB, Problem};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
 use std::sync::{Arc, Mutex};
 use tokio::sync::mpsc;
+use wire::Fd;
 use wire::channel::Channel;
 use wire::protocol::{Id, Request};
 
@@ -87,7 +90,8 @@ impl Runner {
         let warm = warm::start_for(cells, job, runtime, &entry.file, control)?;
         let run = async |job: &Job| {
             let archive = pack::archive(job, runtime, Some(&entry.file), &argv);
-            Ok(cells.execute(job, archive, warm, control).await?.into_result())
+            let ran = cells.execute(job, archive, warm, control).await?;
+            Ok(JobResult { files: pack::output_files(ran.files, job.return_files), ..ran.result })
         };
         match &runtime.definition.compile {
             None => run(job).await,
@@ -95,16 +99,22 @@ impl Runner {
         }
     }
 
-    /// Starts the driver for a job that passed [`Self::check_session`], with its files. Its code is not run.
-    /// The interpreter may take `memory_bytes` as it starts.
-    pub async fn open_session(
-        &self,
-        job: &Job,
-        tenant: &str,
-        proxy: Option<Arc<dyn EgressProxy>>,
-        memory_bytes: u64,
-    ) -> Result<Session, Problem> {
-        Session::open(&self.snapshot().cells, job, tenant, proxy, memory_bytes).await
+    /// For a job that passed [`Self::check_session`].
+    pub async fn open_session(&self, start: CellStart<'_>) -> Result<SessionCell, Problem> {
+        SessionCell::open(&self.snapshot().cells, start).await
+    }
+
+    /// Has the supervisor start a disk helper for this task.
+    pub async fn work_on_disk(&self, task: &DiskTask) -> Result<Option<DiskKind>, Problem> {
+        let (ours, theirs) = Channel::pair().map_err(Problem::shortage)?;
+        ours.try_send(task).map_err(Problem::fault)?;
+        self.client().send(&Request::DiskHelper(Fd::new(theirs)))?;
+        let reply: DiskReply = AsyncChannel::new(ours)
+            .map_err(Problem::shortage)?
+            .receive()
+            .await
+            .map_err(|_| Problem::shortage("no disk helper answered"))?;
+        reply.map_err(Problem::fault)
     }
 
     /// The runtime's version, as it gives it inside a cell.

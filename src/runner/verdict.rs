@@ -69,7 +69,7 @@ pub fn usage(outcome: &Outcome) -> Usage {
     }
 }
 
-fn denied((call, count): (RefusedCall, u32)) -> Denied {
+pub fn denied((call, count): (RefusedCall, u32)) -> Denied {
     let syscall = match call {
         RefusedCall::Number(number) => call_name(number),
         RefusedCall::Foreign => "32-bit or x32 call".to_owned(),
@@ -82,7 +82,7 @@ fn call_name(number: u32) -> String {
     Arch::NATIVE.name_of(number).map_or_else(|| format!("syscall_{number}"), String::from)
 }
 
-fn signal_name(number: i32) -> String {
+pub fn signal_name(number: i32) -> String {
     match Signal::try_from(number) {
         Ok(signal) => signal.as_str().to_owned(),
         Err(_) if number == libc::SIGRTMIN() => "SIGRTMIN".to_owned(),

@@ -7,7 +7,7 @@ use super::pattern::pattern;
 use super::pool::{PoolKey, TemplateKey};
 use crate::config::Tenant;
 use crate::job::{Job, Limits, Problem, WorkPath};
-use crate::runtime::{Mode, Preload, Preloads, Runtime, Warm};
+use crate::runtime::{Mode, Preload, Preloads, Runtime, SHELL, Warm};
 use std::collections::HashSet;
 use std::sync::Arc;
 use wire::protocol::Features;
@@ -53,34 +53,60 @@ pub fn start_for(
     }
 }
 
-/// The pool for a session, or `None` if it starts cold.
-pub fn start_for_session(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<WarmStart> {
-    let mut key = session_key(cells, job, runtime, tenant, &[])?;
-    if let Some(with_libraries) = session_key_with_libraries(cells, job, runtime, tenant) {
-        if cells.client.has_template(&with_libraries.template) {
-            key = with_libraries;
-        } else {
-            cells.client.prepare(&with_libraries, tenant, false);
+/// The pool for a session, or `None` if it starts cold. `first` is the runtime of its first interpreter, if it has one.
+pub fn start_for_session(
+    cells: &Cells,
+    job: &Job,
+    first: Option<&Runtime>,
+    tenant: &str,
+    has_proxy: bool,
+) -> Option<WarmStart> {
+    let settings = &cells.settings;
+    if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
+        return None;
+    }
+    let features = Features { session: true, proxy: has_proxy };
+    // A confined launcher can become any program, so all sessions that no template serves share those that wait.
+    let mut key = PoolKey {
+        mode: None,
+        ..pool_key(job, settings.runtimes.get(SHELL).ok()?, Preloads::default(), "", features)
+    };
+    if let Some(runtime) = first
+        && let Some(plain) = template_key(job, runtime, tenant, features, &[])
+    {
+        key = plain;
+        if let Some(with_libraries) = key_with_libraries(cells, job, runtime, tenant) {
+            if cells.client.has_template(&with_libraries.template) {
+                key = with_libraries;
+            } else {
+                cells.client.prepare(&with_libraries, tenant, false);
+            }
         }
+    } else if first.is_some_and(|runtime| runtime.definition.warm.is_some()) {
+        return None;
     }
     Some(WarmStart { key, tenant: tenant.to_owned(), must_fork: false })
 }
 
 /// A session's template is chosen before its code is known. So this notes the libraries that a run imports, and
-/// starts a template with them for the tenant's next sessions. `job` is the session's.
-pub fn learn_from_run(cells: &Cells, job: &Job, tenant: &str, code: &[u8]) -> Result<(), Problem> {
-    let runtime = cells.settings.runtimes.get(&job.language)?;
-    let Some(warm) = &runtime.definition.warm else { return Ok(()) };
-    let named = named_groups(code, warm)?;
+/// starts a template with them for the tenant's next sessions.
+pub fn learn_from_run(cells: &Cells, job: &Job, tenant: &str) -> Result<(), Problem> {
+    let settings = &cells.settings;
+    let runtime = settings.runtimes.get(&job.language)?;
+    let Some(warm) = runtime.definition.warm.as_ref().filter(|_| settings.pool_cells > 0) else {
+        return Ok(());
+    };
+    let named = named_groups(&job.code, warm)?;
     if cells.session_imports.note(tenant, &runtime.name, named.iter().map(|group| &group.name))
-        && let Some(key) = session_key_with_libraries(cells, job, runtime, tenant)
+        && settings.start_runtimes.contains(&job.policy)
+        && let Some(key) = key_with_libraries(cells, job, runtime, tenant)
     {
         cells.client.prepare(&key, tenant, false);
     }
     Ok(())
 }
 
-fn session_key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<PoolKey> {
+fn key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<PoolKey> {
     // With a network it could install another version of a library that the template has loaded.
     if !job.network.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() {
         return None;
@@ -89,30 +115,23 @@ fn session_key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenan
     let is_wanted =
         |group: &&Preload| recent.contains(&group.name) && group.min_memory_mb <= job.limits.memory_mb;
     let groups: Vec<_> = runtime.definition.warm.as_ref()?.preload.iter().filter(is_wanted).collect();
-    if groups.is_empty() { None } else { session_key(cells, job, runtime, tenant, &groups) }
+    let features = Features { session: true, proxy: cells.settings.has_net_namespaces() };
+    if groups.is_empty() { None } else { template_key(job, runtime, tenant, features, &groups) }
 }
 
-fn session_key(
-    cells: &Cells,
+fn template_key(
     job: &Job,
     runtime: &Runtime,
     tenant: &str,
+    features: Features,
     groups: &[&Preload],
 ) -> Option<PoolKey> {
-    let settings = &cells.settings;
-    if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
+    let warm = runtime.definition.warm.as_ref()?;
+    let driver = warm.preload.iter().find(|group| Some(&group.name) == warm.session_preload.as_ref())?;
+    if warm.mode != Mode::Fork || needs_cold_start(job, runtime, warm) {
         return None;
     }
-    let mut preloads = Preloads::default();
-    if let Some(warm) = &runtime.definition.warm {
-        let driver = warm.preload.iter().find(|group| Some(&group.name) == warm.session_preload.as_ref())?;
-        if warm.mode != Mode::Fork || needs_cold_start(job, runtime, warm) {
-            return None;
-        }
-        preloads = warm.with_companions(&[groups, &[driver]].concat());
-    }
-    let features = Features { session: true, proxy: !job.network.is_empty() };
-    Some(pool_key(job, runtime, preloads, tenant, features))
+    Some(pool_key(job, runtime, warm.with_companions(&[groups, &[driver]].concat()), tenant, features))
 }
 
 pub fn pool_key(

@@ -5,6 +5,9 @@ pub const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/runtim
 /// Where cells see the files of `runtimes/NAME/`.
 pub const HELPER_FOLDER: &str = "/run/cordon/runtimes";
 
+/// The last folder on a session's `PATH`.
+pub const SESSION_COMMANDS_FOLDER: &str = "/run/cordon/bin";
+
 /// Each built-in helper's path beneath [`HELPER_FOLDER`], and its content.
 pub fn helper_files() -> impl Iterator<Item = (&'static str, &'static [u8])> {
     let texts = BUILT_IN.iter().filter(|(name, _)| name.contains('/'));

@@ -87,11 +87,19 @@ impl Runtime {
         self.expand_command(command, &CommandInputs::usual(&self.definition), &[], limits)
     }
 
+    pub fn session_variables(&self, limits: &Limits) -> Variables {
+        self.definition.session.as_ref().map(|driver| self.variables(&driver.env, limits)).unwrap_or_default()
+    }
+
+    pub fn program_folder(&self) -> &str {
+        folder_of(self.engine.as_ref().unwrap_or(&self.program))
+    }
+
     /// The variables that every job of this language starts with.
     pub fn environment(&self, limits: &Limits) -> Variables {
         const SYSTEM: [&str; 3] = ["/usr/local/bin", "/usr/bin", "/bin"];
         // Its own folder comes first, so that a subprocess gets the same interpreter.
-        let own = folder_of(self.engine.as_ref().unwrap_or(&self.program));
+        let own = self.program_folder();
         let path: Vec<_> =
             [own].into_iter().chain(SYSTEM.into_iter().filter(|folder| *folder != own)).collect();
         let path = path.join(":");

@@ -116,6 +116,15 @@ pub struct Capture {
 #[serde(deny_unknown_fields)]
 pub struct SessionDriver {
     pub(super) command: Vec<String>,
+    /// Whether its requests also have a run's variables and stdin.
+    #[serde(default)]
+    pub takes_input: bool,
+    /// Variables for every process of every session, whatever its language.
+    #[serde(default)]
+    pub(super) env: BTreeMap<String, String>,
+    /// Names under which sessions find the program on their `PATH`, if the host has no other of that name.
+    #[serde(default)]
+    pub(super) names: Vec<WorkPath>,
 }
 
 /// Another name for the code's file, where the code and the runtime's version match.

@@ -1,5 +1,6 @@
 //! A language whose program is on this host.
 
+use super::built_in::SESSION_COMMANDS_FOLDER;
 use super::definition::{Definition, RuntimeChoice};
 use crate::job::quoted;
 use anyhow::Result;
@@ -26,6 +27,9 @@ pub struct Runtime {
 impl Runtime {
     /// Takes in the operator's settings and the package set.
     pub(super) fn adopt(&mut self, choice: RuntimeChoice, packages: Option<&Path>) -> Result<()> {
+        for name in self.definition.session.iter().flat_map(|driver| &driver.names) {
+            self.links.push((Path::new(SESSION_COMMANDS_FOLDER).join(name.as_str()), self.program.clone()));
+        }
         let Definition { env, packages_env, packages_links, imports_env, .. } = &mut self.definition;
         env.extend(choice.env);
         if let Some(set) = packages.filter(|_| !packages_env.is_empty() || !packages_links.is_empty()) {

@@ -12,11 +12,11 @@ mod runtimes;
 mod shim;
 mod warm;
 
-pub use built_in::{HELPER_FOLDER, helper_files};
+pub use built_in::{HELPER_FOLDER, SESSION_COMMANDS_FOLDER, helper_files};
 pub use command::CommandInputs;
 pub use definition::{Compile, Definition, RuntimeChoice};
 pub use installed::Runtime;
 pub use outline::outline;
-pub use runtimes::{DEFAULT_LANGUAGE, Runtimes, Sources};
+pub use runtimes::{DEFAULT_LANGUAGE, Runtimes, SHELL, Sources};
 pub use warm::{Mode, Preload, Warm};
 pub use wire::catalog::Preloads;

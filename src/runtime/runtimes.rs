@@ -15,6 +15,9 @@ use wire::catalog::Preloads;
 /// For a command that names no language, and a file whose ending does not.
 pub const DEFAULT_LANGUAGE: &str = "python";
 
+/// The language of a session's commands.
+pub const SHELL: &str = "bash";
+
 /// Where runtimes come from.
 pub struct Sources<'a> {
     /// A file here replaces the built-in one of its name.

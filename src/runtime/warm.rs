@@ -31,9 +31,11 @@ pub struct Warm {
 impl Warm {
     /// These groups, and those that they bring along.
     pub fn with_companions(&self, groups: &[&Preload]) -> Preloads {
-        Preloads::of(&self.preload, |other| {
+        let is_wanted = |other: &Preload| {
             groups.iter().any(|group| group.name == other.name || group.with.contains(&other.name))
-        })
+        };
+        let numbered = self.preload.iter().zip(0..u32::BITS);
+        Preloads(numbered.filter(|(group, _)| is_wanted(group)).map(|(_, bit)| 1 << bit).sum())
     }
 }
 

@@ -212,7 +212,7 @@ impl Cursor {
 }
 
 /// Without the start of a character whose rest may yet come.
-fn whole_characters(bytes: &[u8]) -> &[u8] {
+pub fn whole_characters(bytes: &[u8]) -> &[u8] {
     let tail = bytes.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
     let unfinished = std::str::from_utf8(tail).is_err_and(|error| error.error_len().is_none());
     &bytes[..bytes.len() - if unfinished { tail.len() } else { 0 }]

@@ -5,7 +5,7 @@
 use crate::limits::CellLimits;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Each cell mounts its own, all on one size-limited file system. `/tmp` is last because that file system is
 /// first mounted there.
@@ -24,6 +24,8 @@ pub struct Catalog {
     pub init: Confinement,
     /// What each cell puts on top of its scratch folders, which hide a part of the image.
     pub over_scratch: Vec<RootEntry>,
+    /// The image's top-level entries, for a cell whose policy makes its root folder writable.
+    pub top_level: Vec<RootEntry>,
     /// By the runtime's name, for those that can start before their job.
     pub warm_commands: BTreeMap<String, WarmCommand>,
     pub ceilings: CellLimits,
@@ -40,6 +42,7 @@ pub struct Confinement {
     /// For Landlock.
     pub paths: Vec<PathRule>,
     pub refusals: RefusalRules,
+    pub has_writable_root: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,6 +97,16 @@ pub enum RootEntry {
     },
 }
 
+impl RootEntry {
+    pub fn path(&self) -> &Path {
+        let (Self::Folder(path)
+        | Self::File { path, .. }
+        | Self::Link { path, .. }
+        | Self::Bind { path, .. }) = self;
+        path
+    }
+}
+
 /// How a runtime starts before its job arrives.
 #[derive(Serialize, Deserialize)]
 pub struct WarmCommand {
@@ -105,16 +118,9 @@ pub struct WarmCommand {
 
 /// Some of a runtime's first 32 preload groups, a bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Preloads(u32);
+pub struct Preloads(pub u32);
 
 impl Preloads {
-    /// The groups for which `wanted` holds.
-    pub fn of<T>(groups: &[T], wanted: impl Fn(&T) -> bool) -> Self {
-        Self(
-            groups.iter().zip(0..u32::BITS).filter(|(group, _)| wanted(group)).map(|(_, bit)| 1 << bit).sum(),
-        )
-    }
-
     pub fn pick<T>(self, groups: &[T]) -> impl Iterator<Item = &T> {
         groups.iter().zip(0..u32::BITS).filter(move |(_, bit)| self.0 >> bit & 1 == 1).map(|(group, _)| group)
     }

@@ -2,7 +2,6 @@
 
 use crate::fd::{self, Fd};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::fs::{MemfdFlags, SealFlags};
 use rustix::io::Errno;
 use rustix::net::{
     AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
@@ -10,12 +9,12 @@ use rustix::net::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 use std::fs::File;
-use std::io::{self, IoSlice, IoSliceMut, Write};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
-/// Anything larger travels in a memory file: see [`pack`].
+/// Anything larger travels in a memory file: see [`unpack`].
 pub const MAX_MESSAGE_BYTES: usize = 12 * 1024;
 /// The kernel's own limit for one message.
 const MAX_DESCRIPTORS: usize = 253;
@@ -153,25 +152,7 @@ impl Channel {
     }
 }
 
-/// An empty file that lives in memory and has no name.
-pub fn memory_file() -> io::Result<File> {
-    Ok(rustix::fs::memfd_create(c"cordon", MemfdFlags::CLOEXEC)?.into())
-}
-
-/// Puts a value that is too large for a message, and has no [`Fd`], in a memory file. The file is sealed, so
-/// that one reader cannot change it for the next.
-pub fn pack(value: &impl Serialize) -> io::Result<Fd> {
-    let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
-    let mut file = File::from(rustix::fs::memfd_create(c"cordon", flags)?);
-    file.write_all(&serde_json::to_vec(value)?)?;
-    rustix::fs::fcntl_add_seals(
-        &file,
-        SealFlags::WRITE | SealFlags::GROW | SealFlags::SHRINK | SealFlags::SEAL,
-    )?;
-    Ok(Fd::new(file))
-}
-
-/// The inverse of [`pack`]. It leaves the file's offset alone, which all its holders share.
+/// Reads a value that was too large for a message from its memory file. It leaves the file's offset alone, which all its holders share.
 pub fn unpack<T: DeserializeOwned>(file: &Fd) -> io::Result<T> {
     let file: File = file.clone().into_owned()?;
     let mut bytes = vec![0; file.metadata()?.len() as usize];
@@ -214,8 +195,14 @@ mod tests {
         _first: Fd,
     }
 
+    fn pack(text: &str) -> Fd {
+        let file = File::from(rustix::fs::memfd_create(c"test", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+        serde_json::to_writer(&file, text).unwrap();
+        Fd::new(file)
+    }
+
     fn two() -> Two {
-        Two { first: pack(&"one").unwrap(), second: Some(pack(&"two").unwrap()) }
+        Two { first: pack("one"), second: Some(pack("two")) }
     }
 
     #[test]
@@ -236,12 +223,6 @@ mod tests {
         assert!(BadMessage::of(&theirs.receive::<Two>().unwrap_err()).is_some());
         assert!(BadMessage::of(&theirs.receive::<OnlyFirst>().unwrap_err()).is_some());
         assert!(theirs.receive::<Two>().is_ok());
-    }
-
-    #[test]
-    fn a_packed_value_cannot_be_changed() {
-        let file: File = pack(&1).unwrap().into_owned().unwrap();
-        assert!(file.write_at(b"2", 0).is_err() && file.set_len(0).is_err());
     }
 
     #[test]

@@ -6,13 +6,15 @@ use std::time::Duration;
 /// More refused system calls than this end the job, since each one costs the supervisor time.
 pub const MOST_REFUSALS: u32 = 10_000;
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
     /// `None` if the job never started.
     pub exit: Option<Exit>,
     /// Why the sandbox ended the job, or would have.
     pub cause: Option<Cause>,
     pub ran_out_of_processes: bool,
+    /// After a session's run: the kernel has killed one of its processes at its memory limit.
+    pub lost_a_process: bool,
     pub disk: DiskUsage,
     pub wall: Duration,
     pub cpu: Option<Duration>,
@@ -26,7 +28,7 @@ pub struct Outcome {
     pub files_truncated: bool,
 }
 
-/// The state of the tmpfs that holds all of a cell's writable folders.
+/// The state of the file system that holds all of a cell's writable folders.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct DiskUsage {
     pub used_bytes: u64,

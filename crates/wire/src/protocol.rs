@@ -8,7 +8,7 @@ use crate::channel::BadMessage;
 use crate::failure::Failure;
 use crate::fd::Fd;
 use crate::limits::CellLimits;
-use crate::outcome::{DiskUsage, Outcome};
+use crate::outcome::Outcome;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -16,6 +16,8 @@ use std::time::Duration;
 pub type Id = u64;
 /// An id also has to fit an epoll token.
 pub const MAX_ID: Id = 1 << 56;
+
+pub const FULL_CPU_WEIGHT: u64 = 100;
 
 /// The supervisor's first message.
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,6 +53,8 @@ pub enum Request {
     DropTemplate {
         id: Id,
     },
+    /// Starts a disk helper, which takes its task from this channel and answers there.
+    DiskHelper(Fd),
     /// The gateway is confined and accepts connections.
     Ready,
     Pong,
@@ -81,12 +85,19 @@ pub enum CellRequest {
         memory_mb: u64,
     },
     Interrupt,
-    EndRun {
-        /// An empty file for what the run changed.
-        output: Fd,
-    },
-    /// The operation and its path are packed for PID 1, so that the supervisor never reads a caller's text.
+    /// Between runs, this only asks what the session has used since it was last told.
+    EndRun,
+    /// Whether the session goes on between runs. Otherwise it is frozen then.
+    StayAwake(Option<Awake>),
+    /// A channel on which PID 1 takes one request about files and answers it. The supervisor reads neither.
     File(Fd),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Awake {
+    pub memory_mb: u64,
+    /// Its claim on busy cores, where a job's is [`FULL_CPU_WEIGHT`].
+    pub cpu_weight: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -98,6 +109,8 @@ pub struct CellSpec {
     pub limits: CellLimits,
     pub launch: Launch,
     pub features: Features,
+    /// The name of the session's disk, which then holds its writable folders.
+    pub disk: Option<String>,
 }
 
 /// What waits in a cell for its job.
@@ -180,7 +193,6 @@ pub enum CellEvent {
     Measured(Outcome),
     /// A session's run is over, and the session goes on.
     RunEnded(Outcome),
-    File(FileReply),
     Ended(Outcome),
     Failed(Failure),
 }
@@ -201,13 +213,8 @@ pub struct Streams {
     pub stdout: Fd,
     pub stderr: Fd,
     pub proxy_listener: Option<Fd>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct FileReply {
-    /// The file, for the operations that open one; or an errno.
-    pub result: Result<Option<Fd>, i32>,
-    pub disk: DiskUsage,
+    /// For a session, its main process's file of that name in `/proc`.
+    pub oom_score_adj: Option<Fd>,
 }
 
 /// The cell that an unreadable request or event is about, if that much can be read. Only that cell need fail.
@@ -228,7 +235,7 @@ mod tests {
     #[test]
     fn a_message_that_lacks_its_descriptors_still_names_its_cell() {
         let (ours, theirs) = Channel::pair().unwrap();
-        ours.send(&serde_json::json!({"Cell": {"id": 7, "request": {"EndRun": {"output": 0}}}})).unwrap();
+        ours.send(&serde_json::json!({"Cell": {"id": 7, "request": {"File": 0}}})).unwrap();
         let error = theirs.receive::<Request>().unwrap_err();
         assert_eq!(BadMessage::of(&error).and_then(cell_of), Some(7));
     }

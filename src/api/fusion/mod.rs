@@ -252,7 +252,8 @@ fn prepare(jobs: &Jobs, caller: Caller, request: FusionRequest) -> Result<Submis
 
 /// A file that the job did not change is not in its result, so it comes from the request.
 fn fetched(wanted: Vec<String>, given: &[InputFile], result: &JobResult) -> BTreeMap<String, String> {
-    let made: HashMap<_, _> = result.files.iter().map(|file| (&*file.path, &file.content_base64)).collect();
+    let made: HashMap<_, _> =
+        result.files.iter().filter_map(|file| Some((&*file.path, file.content_base64.as_ref()?))).collect();
     let mut given: HashMap<_, _> = given.iter().map(|file| (file.path.as_str(), &file.content)).collect();
     for path in &result.removed_files {
         given.remove(path.as_str());

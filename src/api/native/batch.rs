@@ -243,7 +243,7 @@ fn output_bytes(result: &JobResult) -> usize {
         bytes += compile.stderr.len();
     }
     for file in &result.files {
-        bytes += file.path.len() + file.content_base64.len();
+        bytes += file.path.len() + file.content_base64.as_ref().map_or(0, String::len);
     }
     bytes
 }

@@ -11,12 +11,11 @@ mod status;
 mod tools;
 
 use crate::budget::{Counts, Entry, Estimate, EstimateRequest, ReservationRequest};
-use crate::config::roles::{CODE, FILES};
+use crate::config::roles::CODE;
 use crate::http::Needs::{Admin, Key, Nothing, Permission};
 use crate::http::{Route, events, route};
 use crate::job::{JobResult, RunRequest};
 use crate::services::grants::{Grant, GrantRequest};
-use crate::services::sessions::{SessionCode, SessionRequest};
 use crate::services::tools::Answer;
 use serde_json::Value;
 
@@ -25,8 +24,7 @@ const BYTES: &str = "application/octet-stream";
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     let code = Permission(CODE);
-    let files = Permission(FILES);
-    vec![
+    let mut routes = vec![
         route("GET /healthz", Nothing, status::healthy, "Whether the daemon answers").gives::<Value>(200),
         route("GET /readyz", Nothing, status::ready, "Whether it takes jobs").gives::<Value>(200),
         route("GET /metrics", Key, status::metrics, "Prometheus metrics").gives_bytes(status::METRICS_TYPE),
@@ -50,17 +48,6 @@ pub fn routes() -> Vec<Route> {
         route("DELETE /v1/jobs/{id}", code, jobs::cancel, "Cancel a queued job").gives::<jobs::JobView>(200),
         route("GET /v1/jobs/{id}/events", code, jobs::follow, "Follow a queued job")
             .gives_bytes(events::MEDIA_TYPE),
-
-        route("POST /v1/sessions", code, sessions::open, "Start a session")
-            .operation("sessions").takes::<SessionRequest>().gives::<sessions::SessionView>(201),
-        route("DELETE /v1/sessions/{id}", code, sessions::close, "End a session").gives_nothing(204),
-        route("POST /v1/sessions/{id}/run", code, sessions::run, "Run code in a session")
-            .operation("sessions").takes::<SessionCode>().gives::<JobResult>(200).streams(),
-        route("GET /v1/sessions/{id}/files/{*path}", files, sessions::download, "Read a file").gives_bytes(BYTES),
-        route("PUT /v1/sessions/{id}/files/{*path}", files, sessions::upload, "Write a file")
-            .takes_bytes(BYTES).gives_nothing(204),
-        route("DELETE /v1/sessions/{id}/files/{*path}", files, sessions::remove, "Remove a file")
-            .gives_nothing(204),
 
         // Each tool has its own permission.
         route("GET /v1/tools", Key, tools::list, "The tools that the caller may use")
@@ -99,5 +86,7 @@ pub fn routes() -> Vec<Route> {
             .operation("budget").takes::<ReservationRequest>().gives::<Entry>(201),
         route("POST /v1/budget/reservations/{id}/settle", Key, budget::settle, "Settle on its real counts")
             .operation("budget").takes::<Counts>().gives::<Entry>(200),
-    ]
+    ];
+    routes.extend(sessions::routes());
+    routes
 }

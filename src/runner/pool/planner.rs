@@ -138,7 +138,7 @@ impl Planner {
                     tracing::warn!("a cell failed: {failure}");
                 }
             }
-            CellEvent::Measured(_) | CellEvent::RunEnded(_) | CellEvent::File(_) => {}
+            CellEvent::Measured(_) | CellEvent::RunEnded(_) => {}
         }
     }
 
@@ -255,6 +255,7 @@ impl Planner {
             },
             launch,
             features: key.features,
+            disk: None,
         }))
     }
 }

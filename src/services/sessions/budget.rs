@@ -113,8 +113,13 @@ impl Budget {
         self.ledger().all.held
     }
 
+    /// An account that has no charge yet.
+    pub fn account(self: &Arc<Self>, tenant: &str) -> Account {
+        Account { budget: self.clone(), tenant: tenant.to_owned(), charge: Mutex::default() }
+    }
+
     /// Charges the tenant for one more cell.
-    pub fn open_account(self: &Arc<Self>, capacity: Capacity, tenant: &str) -> Result<Account, Problem> {
+    pub fn take_cell(self: &Arc<Self>, capacity: Capacity, tenant: &str) -> Result<Account, Problem> {
         let mut ledger = self.ledger();
         let own = ledger.of(tenant).cells;
         if own >= capacity.share(capacity.cells, ledger.all.cells - own) {
@@ -127,7 +132,7 @@ impl Budget {
         }
         let charge = Charge { cells: 1, ..Charge::default() };
         ledger.replace(tenant, Charge::default(), charge);
-        Ok(Account { budget: self.clone(), tenant: tenant.to_owned(), charge })
+        Ok(Account { budget: self.clone(), tenant: tenant.to_owned(), charge: Mutex::new(charge) })
     }
 
     fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -135,63 +140,67 @@ impl Budget {
     }
 }
 
-/// One session's charges, which are lifted when this is dropped.
+/// Some of one session's charges, which are lifted when this is dropped.
 pub struct Account {
     budget: Arc<Budget>,
     tenant: String,
-    charge: Charge,
+    /// Whoever locks the ledger too does that first.
+    charge: Mutex<Charge>,
 }
 
 impl Account {
     pub fn held_bytes(&self) -> u64 {
-        self.charge.held
+        self.charge().held
     }
 
     /// Lets the session grow to `wanted` bytes, or as near to that as the share allows, until [`Self::settle`].
     /// Gives that size. It waits for runs under way whose reservations are in its way.
-    pub async fn reserve(&mut self, capacity: Capacity, wanted: u64) -> Result<u64, Problem> {
-        let held = self.charge.held;
-        let size = |room: &Room| {
+    pub async fn reserve(&self, capacity: Capacity, wanted: u64) -> Result<u64, Problem> {
+        let size = |room: &Room, held: u64| {
             let growth = (room.share / 2).clamp(LEAST_ROOM_TO_GROW, ROOM_TO_GROW);
             if room.later >= wanted.min(held + growth) { Some(wanted.min(room.later)) } else { None }
         };
-        let charge = |size: u64| Charge { cells: 1, held, reserved: size.saturating_sub(held) };
+        let charge = |size: u64, old: Charge| Charge { reserved: size.saturating_sub(old.held), ..old };
         self.charge_when_it_fits(capacity, size, charge).await
     }
 
     /// Charges for `bytes` that are about to be put into the session.
-    pub async fn grow(&mut self, capacity: Capacity, bytes: u64) -> Result<(), Problem> {
-        let held = self.charge.held + bytes;
-        let size = |room: &Room| if room.later >= held { Some(held) } else { None };
-        self.charge_when_it_fits(capacity, size, |held| Charge { cells: 1, held, reserved: 0 })
-            .await
-            .map(drop)
+    pub async fn grow(&self, capacity: Capacity, bytes: u64) -> Result<(), Problem> {
+        let size =
+            |room: &Room, held: u64| if room.later >= held + bytes { Some(held + bytes) } else { None };
+        self.charge_when_it_fits(capacity, size, |held, old| Charge { held, ..old }).await.map(drop)
     }
 
     /// Records what the session was measured to hold, and gives back what it had reserved.
-    pub fn settle(&mut self, held: u64) {
-        self.set(Charge { held, reserved: 0, ..self.charge });
+    pub fn settle(&self, held: u64) {
+        self.settle_within(held, 0);
+    }
+
+    /// The same, but it may still grow to `size`, which it has reserved before.
+    pub fn settle_within(&self, held: u64, size: u64) {
+        self.change(|old| Charge { held, reserved: size.saturating_sub(held), ..old });
     }
 
     /// `size` says how large the session is to be in the given room, or that it does not fit.
     async fn charge_when_it_fits(
-        &mut self,
+        &self,
         capacity: Capacity,
-        size: impl Fn(&Room) -> Option<u64>,
-        charge: impl Fn(u64) -> Charge,
+        size: impl Fn(&Room, u64) -> Option<u64>,
+        new_charge: impl Fn(u64, Charge) -> Charge,
     ) -> Result<u64, Problem> {
-        let budget = self.budget.clone();
         loop {
-            let changed = budget.changed.notified();
+            let changed = self.budget.changed.notified();
             {
-                let mut ledger = budget.ledger();
-                let room = ledger.room(capacity, &self.tenant, self.charge);
-                let Some(size) = size(&room) else {
+                let mut ledger = self.budget.ledger();
+                let mut charge = self.charge();
+                let room = ledger.room(capacity, &self.tenant, *charge);
+                let Some(size) = size(&room, charge.held) else {
                     return Err(out_of_memory(ledger.of(&self.tenant).held, room.share));
                 };
                 if size <= room.now {
-                    ledger.replace(&self.tenant, self.charge, charge(size));
-                    self.charge = charge(size);
+                    let new = new_charge(size, *charge);
+                    ledger.replace(&self.tenant, *charge, new);
+                    *charge = new;
                     return Ok(size);
                 }
             }
@@ -199,16 +208,25 @@ impl Account {
         }
     }
 
-    fn set(&mut self, charge: Charge) {
-        self.budget.ledger().replace(&self.tenant, self.charge, charge);
-        self.charge = charge;
-        self.budget.changed.notify_waiters();
+    fn change(&self, new_charge: impl FnOnce(Charge) -> Charge) {
+        let mut ledger = self.budget.ledger();
+        let mut charge = self.charge();
+        let new = new_charge(*charge);
+        if new != *charge {
+            ledger.replace(&self.tenant, *charge, new);
+            *charge = new;
+            self.budget.changed.notify_waiters();
+        }
+    }
+
+    fn charge(&self) -> MutexGuard<'_, Charge> {
+        self.charge.lock().expect("no holder panics")
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.set(Charge::default());
+        self.change(|_| Charge::default());
     }
 }
 
@@ -230,13 +248,13 @@ mod tests {
     const CAPACITY: Capacity = Capacity { bytes: 1024 * MIB, cells: 8, shared: true };
 
     fn holding(budget: &Arc<Budget>, tenant: &str, mb: u64) -> Account {
-        let mut account = budget.open_account(CAPACITY, tenant).unwrap();
+        let account = budget.take_cell(CAPACITY, tenant).unwrap();
         account.settle(mb * MIB);
         account
     }
 
     /// `None` if it has to wait.
-    fn reserve_mb(account: &mut Account, mb: u64) -> Option<Result<u64, Code>> {
+    fn reserve_mb(account: &Account, mb: u64) -> Option<Result<u64, Code>> {
         let reserved = account.reserve(CAPACITY, mb * MIB).now_or_never()?;
         Some(reserved.map(|bytes| bytes / MIB).map_err(|problem| problem.code))
     }
@@ -245,30 +263,30 @@ mod tests {
     fn a_tenant_at_its_share_is_refused_and_leaves_room_for_another() {
         let budget = Arc::default();
         let _large = holding(&budget, "a", 700);
-        assert_eq!(reserve_mb(&mut holding(&budget, "a", 10), 256), Some(Err(Code::QuotaExceeded)));
-        assert_eq!(reserve_mb(&mut holding(&budget, "b", 10), 200), Some(Ok(200)));
+        assert_eq!(reserve_mb(&holding(&budget, "a", 10), 256), Some(Err(Code::QuotaExceeded)));
+        assert_eq!(reserve_mb(&holding(&budget, "b", 10), 200), Some(Ok(200)));
     }
 
     #[test]
     fn a_limit_above_the_share_is_lowered_to_it() {
-        assert_eq!(reserve_mb(&mut holding(&Arc::default(), "a", 10), 4096), Some(Ok(768)));
+        assert_eq!(reserve_mb(&holding(&Arc::default(), "a", 10), 4096), Some(Ok(768)));
     }
 
     #[test]
     fn a_run_waits_for_what_another_has_only_reserved() {
         let budget = Arc::default();
-        let mut first = holding(&budget, "a", 10);
-        let mut second = holding(&budget, "a", 10);
-        assert_eq!(reserve_mb(&mut first, 512), Some(Ok(512)));
-        assert_eq!(reserve_mb(&mut second, 512), None);
+        let first = holding(&budget, "a", 10);
+        let second = holding(&budget, "a", 10);
+        assert_eq!(reserve_mb(&first, 512), Some(Ok(512)));
+        assert_eq!(reserve_mb(&second, 512), None);
         first.settle(20 * MIB);
-        assert_eq!(reserve_mb(&mut second, 512), Some(Ok(512)));
+        assert_eq!(reserve_mb(&second, 512), Some(Ok(512)));
     }
 
     #[test]
     fn cells_are_shared_and_come_back() {
         let budget: Arc<Budget> = Arc::default();
-        let open_all = |tenant| std::iter::from_fn(|| budget.open_account(CAPACITY, tenant).ok()).collect();
+        let open_all = |tenant| std::iter::from_fn(|| budget.take_cell(CAPACITY, tenant).ok()).collect();
         let (a, b): (Vec<_>, Vec<_>) = (open_all("a"), open_all("b"));
         assert_eq!((a.len(), b.len()), (6, 2));
         drop((a, b));

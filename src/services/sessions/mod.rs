@@ -1,16 +1,34 @@
-//! Sessions: cells that keep their interpreter and their files between runs.
+//! Sessions: workspaces whose files, variables and processes last between requests.
+//!
+//! A session outlasts its cells. It gets one when it is opened, and another at the next request after a pause or a loss.
 
+mod address;
+mod awake;
 mod budget;
-mod cell;
+mod disks;
 mod files;
+mod keeper;
+mod life;
+mod listing;
+mod memory;
 mod named;
 mod open;
+mod opening;
+mod processes;
+mod proxy;
+mod record;
+mod request;
 mod run;
 mod service;
+mod tree;
 
 pub use budget::Budget as SessionBudget;
-pub use cell::CellGuard;
-pub use files::Upload;
-pub use open::OpenSession;
+pub use files::{Chunks, Download, Upload};
+pub use listing::{SessionFilter, SessionPage};
+pub use open::{OpenSession, SessionView};
+pub use processes::{ProcessEvent, ProcessRequest, ProcessView, Tunnel};
+pub use record::Records;
+pub use request::{ForkRequest, SessionChange, SessionRequest};
 pub use run::SessionCode;
-pub use service::{SessionRequest, Sessions};
+pub use service::Sessions;
+pub use tree::SessionPath;

@@ -1,7 +1,9 @@
 //! Sessions as tools name them: by id, or by any handle, which starts one on its first use.
 
 use super::open::{OpenSession, gone};
-use super::service::{SessionRequest, Sessions};
+use super::opening::Handle;
+use super::request::SessionRequest;
+use super::service::Sessions;
 use crate::audit::sha256;
 use crate::job::{Code, NetworkChoice, Problem};
 use crate::layers::Caller;
@@ -45,11 +47,11 @@ impl Sessions {
             return Ok((open, false));
         }
         let request = SessionRequest {
-            language: language.into(),
+            language: Some(language.into()),
             user: caller.user.clone(),
             network,
             ..SessionRequest::default()
         };
-        Ok((self.open(caller.clone(), request, Some(id)).await?, true))
+        Ok((self.open(caller.clone(), request, Some(Handle { id, name: handle.to_owned() })).await?, true))
     }
 }

@@ -1,29 +1,44 @@
 //! A run in a session, as a submission like any other.
 
-use super::cell::CellGuard;
-use super::open::{OpenSession, gone};
+use super::life::FirstInterpreter;
+use super::memory::Grant;
+use super::open::{InUse, Loss, OpenSession, gone};
+use super::request::BetweenRuns;
 use super::service::Sessions;
-use crate::job::{Job, LimitChoices, Limits, Problem, name_of};
+use crate::job::{Job, JobResult, LimitChoices, Limits, Problem, ReturnFiles, Status, name_of};
 use crate::layers::{Caller, Executor, JobOutcome, Submission};
-use crate::runner::{Control, Runner};
-use crate::services::network::egress_proxy;
+use crate::runner::{Control, EgressProxy, RunOptions, Runner, SessionCell};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use tokio::sync::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
-#[derive(Deserialize, JsonSchema)]
+const MAX_CONTEXT_BYTES: usize = 256;
+
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a JSON object")]
 pub struct SessionCode {
     pub code: String,
+    /// By default the session's own.
+    pub language: Option<String>,
+    /// A name. Each has variables of its own.
+    pub context: Option<String>,
+    pub stdin: Option<String>,
+    /// For this run alone.
+    pub env: Option<BTreeMap<String, String>>,
     pub limits: Option<LimitChoices>,
+    pub return_files: Option<ReturnFiles>,
 }
 
 struct InSession {
-    id: String,
-    cell: Mutex<CellGuard>,
-    /// The memory that the session may grow to.
-    granted: u64,
+    sessions: Arc<Sessions>,
+    open: Arc<OpenSession>,
+    caller: Caller,
+    options: RunOptions,
+    grant: Grant,
+    _turn: OwnedMutexGuard<()>,
+    _in_use: InUse,
 }
 
 #[async_trait::async_trait]
@@ -32,45 +47,151 @@ impl Executor for InSession {
         true
     }
 
-    async fn run(&self, runner: &Runner, job: &Job, control: &Control) -> JobOutcome {
-        let mut cell = self.cell.lock().await;
-        let session = cell.ensure_started_for_run(runner, self.granted).await?;
+    async fn run(&self, _: &Runner, job: &Job, control: &Control) -> JobOutcome {
+        let Self { sessions, open, caller, options, .. } = self;
+        let first = if options.context.is_empty() {
+            FirstInterpreter::Of(&job.language)
+        } else {
+            FirstInterpreter::None
+        };
+        let goes_on = open.state().record.between_runs == BetweenRuns::Run;
+        let awake = if goes_on { Some(sessions.wake(caller, open, first).await?) } else { None };
+        let cell = match &awake {
+            Some(awake) => awake.cell.clone(),
+            None => sessions.cell_of(caller, open, first).await?,
+        };
+        let earlier_loss = open.state().unreported_loss.clone();
         if let Some(watcher) = &control.watcher {
             watcher.began();
         }
-        let mut result = session.run(&job.code, &job.limits, self.granted, control).await?;
-        let lost_before = std::mem::take(&mut cell.unreported_loss);
-        if lost_before && let Some(run) = &mut result.session {
-            run.state_lost = true;
-            result.message.get_or_insert_with(|| {
-                "The interpreter ended before this run, so earlier variables were lost; files were kept."
-                    .into()
-            });
+        // What went through the proxy since the session was last measured is not this run's.
+        sessions.record_usage(open, 0.0, &[], &open.proxy.take_report());
+        let ran = cell.run(job, options, self.grant.bytes(), control).await;
+        let network = open.proxy.take_report();
+        open.note_measures(&cell);
+        sessions.charge_spent(open, &cell, false).await;
+        let (mut result, was_first_run) = ran?;
+        if !job.network.is_empty() || !network.refused.is_empty() {
+            result.network = Some(network);
         }
-        if result.session.as_ref().is_some_and(|run| run.state_lost) {
-            tracing::warn!(
-                session = self.id,
-                status = name_of(&result.status),
-                "a session lost its interpreter"
-            );
-            cell.recover_files();
+        if let (Status::MemoryLimit, Some(allowed_mb)) = (result.status, self.grant.cut_to_mb()) {
+            result.message = Some(format!(
+                "The session ran out of memory at {allowed_mb} MiB, which is what its tenant's share of \
+                 sessions.memory_mb had left; use less, or delete other sessions."
+            ));
         }
+        open.state().usage.cpu_ms += result.usage.cpu_ms.unwrap_or_default();
+        self.report_losses(&mut result, &cell, job, earlier_loss, was_first_run).await;
         Ok(result)
     }
 }
 
-impl Sessions {
-    /// Waits for the session's earlier runs. The session is held until the submission is dropped.
-    pub async fn prepare_run(
+impl InSession {
+    async fn report_losses(
         &self,
-        open: &OpenSession,
+        result: &mut JobResult,
+        cell: &Arc<SessionCell>,
+        job: &Job,
+        earlier_loss: Option<Loss>,
+        was_first_run: bool,
+    ) {
+        let open = &self.open;
+        let context = (job.language.clone(), self.options.context.clone());
+        let is_lost_now = result.session.as_ref().is_some_and(|run| run.state_lost);
+        let had_variables = open.state().contexts.contains(&context);
+        let mut sentences = Vec::new();
+        if let Some(Loss { cause, has_all_files }) = earlier_loss {
+            open.state().unreported_loss = None;
+            sentences.push(format!(
+                "{cause} before this run, so its processes are gone and earlier variables were lost; {}.",
+                files_kept(has_all_files)
+            ));
+        } else if was_first_run && had_variables {
+            sentences.push(
+                "The interpreter ended before this run, so earlier variables were lost; files were kept."
+                    .into(),
+            );
+        }
+        if is_lost_now && cell.is_ending() {
+            self.sessions.bury_if_current(open, cell, None).await;
+            let loss = open.state().unreported_loss.take().filter(|_| !open.closing.is_cancelled());
+            if let Some(Loss { cause, has_all_files }) = loss {
+                result.files_truncated = !has_all_files;
+                sentences.push(format!(
+                    "{cause}, so all of its processes are gone and its variables were lost; {}.",
+                    files_kept(has_all_files)
+                ));
+            }
+        } else if is_lost_now {
+            tracing::warn!(
+                session = open.id,
+                status = name_of(&result.status),
+                "a session lost its interpreter"
+            );
+            sentences.push(
+                "The interpreter ended, so its variables were lost; files and other processes were kept."
+                    .into(),
+            );
+        }
+        if is_lost_now {
+            open.state().contexts.remove(&context);
+        } else {
+            open.state().contexts.insert(context);
+        }
+        if let Some(run) = &mut result.session {
+            run.state_lost |= !sentences.is_empty();
+        }
+        sentences.iter().for_each(|sentence| result.add_to_message(sentence));
+    }
+}
+
+fn files_kept(has_all_files: bool) -> &'static str {
+    if has_all_files { "files were kept" } else { "only some of its files could be kept" }
+}
+
+impl Sessions {
+    /// Waits for the session's earlier runs. Later ones wait until the submission is dropped.
+    pub async fn prepare_run(
+        self: &Arc<Self>,
+        open: &Arc<OpenSession>,
         caller: Caller,
         request: SessionCode,
     ) -> Result<Submission, Problem> {
-        if request.code.contains('\0') {
-            return Err(Problem::invalid("code", "holds a NUL character"));
+        let caller = Caller { user: open.user.clone(), ..caller };
+        let (job, options) = self.check_run(open, &caller, request)?;
+        let control = Control { cancel: open.closing.child_token(), ..self.jobs.control(&caller) };
+        let mut submission = Submission::new(caller.clone(), job, None, control);
+        let _in_use = open.begin_use(false);
+        let _turn = open.take_turn().await;
+        let asked = std::time::Instant::now();
+        let granted = open.closing.run_until_cancelled(open.memory.grant(self.capacity(), u64::MAX)).await;
+        let grant = granted.ok_or_else(|| gone(&open.id))??;
+        submission.admission.ledger().queued = asked.elapsed();
+        let (sessions, open) = (self.clone(), open.clone());
+        submission.executor = Arc::new(InSession { sessions, open, caller, options, grant, _turn, _in_use });
+        Ok(submission)
+    }
+
+    fn check_run(
+        &self,
+        open: &OpenSession,
+        caller: &Caller,
+        request: SessionCode,
+    ) -> Result<(Job, RunOptions), Problem> {
+        let stdin = request.stdin.unwrap_or_default();
+        for (field, text) in [("code", &request.code), ("stdin", &stdin)] {
+            if text.contains('\0') {
+                return Err(Problem::invalid(field, "holds a NUL character"));
+            }
         }
-        let own = open.job.limits;
+        let options =
+            RunOptions { context: request.context.unwrap_or_default(), env: request.env.unwrap_or_default() };
+        if options.context.len() > MAX_CONTEXT_BYTES {
+            return Err(Problem::invalid("context", format!("is longer than {MAX_CONTEXT_BYTES} bytes")));
+        }
+        let mut job = open.record().job();
+        Job { env: options.env.clone(), ..Job::new("", "", job.limits) }.check_command()?;
+        let (own, own_language) = (job.limits, job.language.clone());
         let limits = own.with(&request.limits.unwrap_or_default());
         if (Limits {
             timeout_ms: own.timeout_ms,
@@ -84,21 +205,30 @@ impl Sessions {
                 "a run can set timeout_ms, cpu_ms and output_bytes; the rest are set with the session",
             ));
         }
-        let caller = Caller { user: open.user.clone(), ..caller };
-        let job = Job { code: request.code.into_bytes(), limits, ..open.job.clone() };
-        // The tenant's rights may have been reloaded since the session began.
-        limits.check(&caller.ceilings())?;
-        self.jobs.check_allowed(&caller, &job)?;
-        egress_proxy(&self.runner, &caller, &job)?;
-        let control = Control { cancel: open.closing.child_token(), ..self.jobs.control(&caller) };
-        let mut submission = Submission::new(caller, job, None, control);
-        let mut cell = open.hold().await?;
-        let asked = std::time::Instant::now();
-        let reserved = open.closing.run_until_cancelled(cell.reserve_for_run(self.capacity())).await;
-        let granted = reserved.ok_or_else(|| gone(&open.id))??;
-        submission.admission.ledger().queued = asked.elapsed();
-        submission.executor = Arc::new(InSession { id: open.id.clone(), cell: cell.into(), granted });
-
-        Ok(submission)
+        job.language = request.language.unwrap_or(job.language);
+        let settings = self.runner.settings();
+        let runtime = settings.runtimes.get(&job.language)?;
+        job.language.clone_from(&runtime.name);
+        let Some(driver) = &runtime.definition.session else {
+            return self
+                .runner
+                .check_session(&mut job)
+                .and(Err(Problem::invalid("language", "has no sessions")));
+        };
+        if !driver.takes_input && !(stdin.is_empty() && options.env.is_empty()) {
+            return Err(Problem::invalid(
+                "stdin and env",
+                format!("a run in {} can have neither", job.language),
+            ));
+        }
+        let is_another_interpreter = job.language != own_language || !options.context.is_empty();
+        if is_another_interpreter && !settings.with_agent.contains(&job.policy) {
+            return Err(crate::runner::needs_agent(&job.policy));
+        }
+        let return_files = request.return_files.unwrap_or_default();
+        let job =
+            Job { code: request.code.into_bytes(), stdin: stdin.into_bytes(), limits, return_files, ..job };
+        self.check_still_allowed(caller, &job, open.is_on_disk())?;
+        Ok((job, options))
     }
 }

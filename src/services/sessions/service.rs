@@ -1,36 +1,25 @@
-//! The sessions that this daemon has open: how they begin, are found, and end.
+//! The sessions that this daemon has: how they are found, changed and deleted.
 
 use super::budget::{Budget, Capacity};
-use super::cell::SessionCell;
-use super::open::{OpenSession, gone};
+use super::disks::DiskQuotas;
+use super::open::{OpenSession, SessionView, gone};
+use super::record::{Records, SessionRecord};
+use super::request::{SessionChange, check_idle, check_labels};
 use crate::audit::{AuditLog, Event};
-use crate::job::{Code, FileRequest, Job, LimitChoices, MIB, NetworkChoice, Problem, RunRequest};
-use crate::layers::{Admitter, Caller, Queue, Submission};
-use crate::runner::Runner;
+use crate::disk::DiskTask;
+use crate::egress::Proxy;
+use crate::init::FileOperation;
+use crate::job::{Job, MIB, Problem};
+use crate::layers::{Admitter, Caller, Queue};
+use crate::runner::{EgressProxy, Runner};
+use crate::services::network::{egress_proxy, egress_rules};
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
-use crate::store::{Charge, Micros, Node, Record, Reservation};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashMap};
+use crate::store::Node;
+use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
-use std::time::Duration;
-use tokio::time::sleep_until;
 
-const CATEGORY: &str = "sessions";
-/// How long the store keeps a session's quota charge and its address. Closing the session removes both sooner.
-const RECORD_LIFE: Duration = Duration::from_secs(30 * 86_400);
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, expecting = "a JSON object")]
-pub struct SessionRequest {
-    pub language: String,
-    pub env: Option<BTreeMap<String, String>>,
-    pub files: Option<Vec<FileRequest>>,
-    pub limits: Option<LimitChoices>,
-    pub policy: Option<String>,
-    pub user: Option<String>,
-    pub network: Option<NetworkChoice>,
-}
+pub(super) const CATEGORY: &str = "sessions";
 
 pub struct Sessions {
     pub jobs: Arc<Jobs>,
@@ -42,75 +31,183 @@ pub struct Sessions {
     pub snapshot: Arc<CurrentSnapshot>,
     pub shutdown: Arc<Shutdown>,
     pub budget: Arc<Budget>,
+    pub records: Records,
     /// The URL of this daemon's first TCP listener, to which other daemons send a session's clients.
     pub own_url: OnceLock<String>,
-    pub by_id: Mutex<HashMap<String, Arc<OpenSession>>>,
+    pub local: Local,
 }
 
-/// Where a session is, for the other daemons.
-#[derive(Serialize, Deserialize)]
-struct Address {
-    node: String,
-    url: Option<String>,
-}
-
-fn address_key(tenant: &str, id: &str) -> String {
-    format!("session:{}", serde_json::json!([tenant, id]))
+/// What only the service itself uses.
+#[derive(Default)]
+pub struct Local {
+    by_id: Mutex<HashMap<String, Arc<OpenSession>>>,
+    pub(super) disk_quotas: DiskQuotas,
+    /// By tenant, a token of which each of its sessions that is busy between runs holds a clone.
+    pub(super) busy: Mutex<HashMap<String, Arc<()>>>,
+    /// The host's file system has been found unable to share blocks between files.
+    pub(super) lacks_reflinks: AtomicBool,
 }
 
 impl Sessions {
-    fn all(&self) -> MutexGuard<'_, HashMap<String, Arc<OpenSession>>> {
-        self.by_id.lock().expect("no holder panics")
+    pub(super) fn all(&self) -> MutexGuard<'_, HashMap<String, Arc<OpenSession>>> {
+        self.local.by_id.lock().expect("no holder panics")
     }
 
     pub fn count(&self, tenant: &str) -> usize {
         self.all().values().filter(|open| open.tenant == tenant).count()
     }
 
-    pub async fn open(
+    /// `target` is the request's path, for sending the client on to the daemon that has the session.
+    pub async fn find(&self, caller: &Caller, id: &str, target: &str) -> Result<Arc<OpenSession>, Problem> {
+        let tenant = caller.tenant.name();
+        let found = self.all().get(id).filter(|open| open.tenant == tenant).cloned();
+        match found {
+            Some(open) => Ok(open),
+            None => Err(self.elsewhere(tenant, id, target).await?.unwrap_or_else(|| gone(id))),
+        }
+    }
+
+    pub fn view(&self, open: &OpenSession) -> SessionView {
+        open.view(self.snapshot.get().config.sessions.keep_paused)
+    }
+
+    /// It does not resume a paused session.
+    pub async fn change(
         self: &Arc<Self>,
-        caller: Caller,
-        request: SessionRequest,
-        id: Option<String>,
-    ) -> Result<Arc<OpenSession>, Problem> {
-        let SessionRequest { language, env, files, limits, policy, user, network } = request;
-        let request =
-            RunRequest { language, env, files, limits, policy, user, network, ..RunRequest::default() };
-        let Submission { admission, mut job, control, .. } = self.jobs.prepare(caller, request)?;
-        let caller = admission.caller;
-        self.runner.check_session(&mut job)?;
-        self.admitter.admit(&caller, CATEGORY).await?;
-        let reservation = self.count_session(&caller).await?;
-        let capacity = self.capacity();
-        let account = self.budget.open_account(capacity, caller.tenant.name())?;
-        let mut cell = SessionCell::new(job.clone(), caller.tenant.name(), control.proxy, account);
-        cell.ensure_started(&self.runner, capacity).await?;
-        let open = Arc::new(OpenSession {
-            id: id.unwrap_or(control.id),
-            job: Job { files: Vec::new(), ..job },
-            idle: caller.config.sessions.idle,
-            tenant: caller.tenant.name().to_owned(),
-            user: caller.user,
-            cell: Arc::new(cell.into()),
-            closing: self.shutdown.interrupt.child_token(),
-            reservation: Some(reservation).into(),
-        });
-        if self.node.store.is_shared() {
-            let url = caller.config.server.advertise.as_ref().or(self.own_url.get()).cloned();
-            let record = Record::join(open.id.clone(), &Address { node: self.node.id.clone(), url }, &[]);
-            let key = address_key(&open.tenant, &open.id);
-            // A handle can come again after the daemon that had it died.
-            let stale = self.node.store.get(&key).await?.map(|stale| stale.stamp);
-            self.node.store.swap(&key, stale.as_deref(), Some((&record, RECORD_LIFE))).await?;
+        caller: &Caller,
+        open: &Arc<OpenSession>,
+        change: SessionChange,
+    ) -> Result<(), Problem> {
+        self.admitter.admit(caller, CATEGORY).await?;
+        let (sessions, caller, open) = (self.clone(), caller.clone(), open.clone());
+        self.to_the_end(async move {
+            let _in_use = open.begin_use(false);
+            let _life = open.life.lock().await;
+            if open.closing.is_cancelled() {
+                return Err(gone(&open.id));
+            }
+            let mut record = open.record();
+            if let Some(idle_ms) = change.idle_ms {
+                record.idle_ms = check_idle(idle_ms, &caller.config.sessions)?;
+            }
+            if let Some(labels) = change.labels {
+                record.labels = check_labels(labels)?;
+            }
+            record.on_idle = change.on_idle.unwrap_or(record.on_idle);
+            let mut proxy = None;
+            if let Some(network) = change.network {
+                record.network = network.allow.unwrap_or_default();
+                sessions.runner.check(&mut record.job())?;
+                proxy = Some(sessions.proxy_for(&caller, &record.job())?);
+            }
+            sessions.save(&open, record).await?;
+            if let Some(proxy) = proxy {
+                sessions.record_usage(&open, 0.0, &[], &open.proxy.replace(proxy));
+            }
+            sessions.record_step(&open, "changed");
+            Ok(())
+        })
+        .await
+    }
+
+    /// Ends whatever it runs, and removes its files. `step` is for the audit log.
+    pub async fn close(self: &Arc<Self>, open: &Arc<OpenSession>, step: &'static str) -> Result<(), Problem> {
+        let (sessions, open) = (self.clone(), open.clone());
+        self.to_the_end(async move {
+            let mut life = open.life.lock().await;
+            if open.closing.is_cancelled() {
+                return Ok(());
+            }
+            if open.is_on_disk() {
+                sessions.records.mark_unfinished(&open.id).await?;
+            }
+            let cell = open.cell();
+            if let Some(cell) = &cell {
+                cell.tell(&FileOperation::SkipLastSave);
+                cell.stop();
+            }
+            open.closing.cancel();
+            sessions.record_step(&open, step);
+            sessions.forget_address(&open);
+            if cell.is_some() {
+                sessions.bury_cell(&open, &mut life, None).await;
+            }
+            life.snapshot = None;
+            open.memory.keep_only_files(0);
+            if life.disk_claim.is_some() {
+                sessions.remove_disk(&open.id).await;
+            }
+            life.disk_claim = None;
+            // Only now, since a tool's handle would lead to the same id, and so to the same disk.
+            sessions.all().remove(&open.id);
+            if let Some(reservation) = life.reservation.take() {
+                reservation.settle(Vec::new()).await;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Its mark stays if this fails, so that the next start tries again.
+    pub(super) async fn remove_disk(&self, name: &str) {
+        let removed = match self.runner.work_on_disk(&DiskTask::Remove { name: name.to_owned() }).await {
+            Ok(_) => self.records.clear_mark(name).await,
+            Err(problem) => Err(problem),
+        };
+        if let Err(problem) = removed {
+            tracing::warn!(session = name, "cannot remove a session's disk: {problem}");
         }
-        // Two calls may have started one handle at once.
-        let first = self.all().entry(open.id.clone()).or_insert_with(|| open.clone()).clone();
-        if !Arc::ptr_eq(&first, &open) {
-            return Ok(first);
+    }
+
+    /// Call it with the session's `life` locked.
+    pub(super) async fn save(&self, open: &OpenSession, record: SessionRecord) -> Result<(), Problem> {
+        if record.disk.is_some() {
+            self.records.save(&record).await?;
         }
-        self.record_session(&open, "opened");
-        tokio::spawn(self.clone().expire(open.clone()));
-        Ok(open)
+        open.state().record = record;
+        open.changed.notify_one();
+        Ok(())
+    }
+
+    /// For steps that must not be left half done when a client hangs up.
+    pub(super) async fn to_the_end<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T, Problem>> + Send + 'static,
+    ) -> Result<T, Problem> {
+        self.shutdown.tasks.spawn(work).await.map_err(Problem::fault)?
+    }
+
+    /// Checks the job's destinations against its tenant's list. With none, the proxy refuses everything.
+    pub(super) fn proxy_for(&self, caller: &Caller, job: &Job) -> Result<Arc<dyn EgressProxy>, Problem> {
+        match egress_proxy(&self.runner, caller, job)? {
+            Some(proxy) => Ok(proxy),
+            None => Ok(Arc::new(Proxy::new(
+                egress_rules(&self.runner, caller, Vec::new())?,
+                caller.tenant.name(),
+            ))),
+        }
+    }
+
+    /// The tenant's rights may have been reloaded since the session began.
+    pub(super) fn check_still_allowed(
+        &self,
+        caller: &Caller,
+        job: &Job,
+        is_on_disk: bool,
+    ) -> Result<(), Problem> {
+        let mut ceilings = caller.ceilings();
+        if is_on_disk {
+            // A disk keeps the size that it was made with.
+            ceilings.disk_mb = u64::MAX;
+        }
+        job.limits.check(&ceilings)?;
+        self.jobs.check_allowed(caller, job)?;
+        egress_proxy(&self.runner, caller, job).map(drop)
+    }
+
+    /// The session's owner, by the present configuration. `None` if that no longer has its tenant.
+    pub fn owner(&self, open: &OpenSession) -> Option<Caller> {
+        Some(Caller { user: open.user.clone(), ..self.snapshot.get().caller(&open.tenant)? })
     }
 
     pub(super) fn capacity(&self) -> Capacity {
@@ -125,101 +222,9 @@ impl Sessions {
         }
     }
 
-    async fn count_session(&self, caller: &Caller) -> Result<Reservation, Problem> {
-        let accounts = caller.accounts();
-        let expires = self.node.store.now() + RECORD_LIFE.as_micros() as Micros;
-        let charges: Vec<_> = accounts
-            .iter()
-            .map(|account| {
-                let limit = match (account.quota.sessions, account.user) {
-                    (Some(limit), _) => Some(limit),
-                    (None, None) => Some(caller.config.sessions.per_tenant),
-                    (None, Some(_)) => None,
-                };
-                Charge { key: account.key(CATEGORY, ""), amount: 1, limit, expires }
-            })
-            .collect();
-        self.node.reserve(&charges).await?.map_err(|index| {
-            let who = accounts[index].describe();
-            let limit = charges[index].limit.unwrap_or(0);
-            let detail = format!(
-                "sessions is {limit} for {who}, and that many are open; delete one, or wait for one to expire"
-            );
-            Problem::new(Code::QuotaExceeded, detail)
-                .retry_after(caller.config.sessions.idle.min(Duration::from_secs(60)))
-        })
-    }
-
-    /// `target` is the request's path, for sending the client on to the daemon that has the session.
-    pub async fn find(&self, caller: &Caller, id: &str, target: &str) -> Result<Arc<OpenSession>, Problem> {
-        let tenant = caller.tenant.name();
-        if let Some(open) = self.all().get(id).filter(|open| open.tenant == tenant) {
-            return Ok(open.clone());
-        }
-        let record = if self.node.store.is_shared() {
-            self.node.store.get(&address_key(tenant, id)).await?
-        } else {
-            None
-        };
-        match record.as_ref().and_then(Record::split) {
-            Some((Address { node, url }, _)) if node != self.node.id && !self.node.is_dead(&node).await? => {
-                let detail = format!(
-                    "this session is on another daemon, at {}",
-                    url.as_deref().unwrap_or("an address that its server.advertise does not give")
-                );
-                let location = url.map(|url| format!("{}{target}", url.trim_end_matches('/')).into());
-                Err(Problem { location, ..Problem::new(Code::WrongNode, detail) })
-            }
-            _ => Err(gone(id)),
-        }
-    }
-
-    /// Ends a run that is under way. `step` is for the audit log.
-    pub async fn close(&self, open: &OpenSession, step: &str) {
-        if self.all().remove(&open.id).is_none() {
-            return;
-        }
-        open.closing.cancel();
-        self.record_session(open, step);
-        if self.node.store.is_shared() {
-            let key = address_key(&open.tenant, &open.id);
-            let stamp = open.id.clone();
-            self.node.keep_trying(move |store| {
-                let key = key.clone();
-                let stamp = stamp.clone();
-                async move { store.swap(&key, Some(&stamp), None).await }
-            });
-        }
-        let reservation = open.reservation.lock().expect("no holder panics").take();
-        open.cell.lock().await.close();
-        if let Some(reservation) = reservation {
-            reservation.settle(Vec::new()).await;
-        }
-    }
-
-    async fn expire(self: Arc<Self>, open: Arc<OpenSession>) {
-        let idle = async {
-            loop {
-                let deadline = open.cell.lock().await.last_used + open.idle;
-                if deadline <= tokio::time::Instant::now() {
-                    break;
-                }
-                sleep_until(deadline).await;
-            }
-        };
-        if open.closing.run_until_cancelled(idle).await.is_some() {
-            self.close(&open, "expired").await;
-        }
-    }
-
-    fn record_session(&self, open: &OpenSession, step: &str) {
-        let OpenSession { id, tenant, user, job, .. } = open;
-        self.audit.record(&Event::Session {
-            id,
-            tenant,
-            user: user.as_deref(),
-            language: &job.language,
-            step,
-        });
+    pub(super) fn record_step(&self, open: &OpenSession, step: &str) {
+        let OpenSession { id, tenant, user, .. } = open;
+        let language = &open.state().record.language.clone();
+        self.audit.record(&Event::Session { id, tenant, user: user.as_deref(), language, step });
     }
 }

@@ -77,7 +77,8 @@ impl ToolCall {
         admission.tool = Some(self.terms());
         let mut control = self.jobs.control(&self.caller);
         self.follower.watch(&mut control);
-        let task = Arc::new(Task { admission, control, arguments: self.arguments.to_string(), kind });
+        let task =
+            Arc::new(Task { admission, control, arguments: self.arguments.to_string(), kind, process: None });
         let outcome = self.jobs.submit_task(task.clone(), work).await;
         self.keep_receipt(&task.admission);
         match outcome?.output {

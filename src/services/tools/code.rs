@@ -63,25 +63,12 @@ impl ToolCall {
                 )?,
                 None,
             ),
-            Some(_) if stdin.is_some_and(|stdin| !stdin.is_empty()) => {
-                return Err(Failure::field("stdin", "cannot be given in a session; use write_file").into());
-            }
             Some(handle) => {
                 let (open, is_new) =
                     self.sessions.find_or_open(&self.caller, handle, Some(language), network).await?;
-                if self.jobs.runner.settings().runtimes.name_of(language) != Some(&open.job.language) {
-                    return Err(Failure::field(
-                        "language",
-                        format!("must be {}, as the session is", open.job.language),
-                    )
-                    .into());
-                }
-                (
-                    self.sessions
-                        .prepare_run(&open, self.caller.clone(), SessionCode { code, limits })
-                        .await?,
-                    Some(is_new),
-                )
+                let language = Some(language.to_owned());
+                let run = SessionCode { code, language, stdin, limits, ..SessionCode::default() };
+                (self.sessions.prepare_run(&open, self.caller.clone(), run).await?, Some(is_new))
             }
         };
         let ran = self.submit(submission).await?;

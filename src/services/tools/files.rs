@@ -1,15 +1,14 @@
 //! The file tools. A path is opened inside the session's cell, beneath its work folder's descriptor.
 
 use super::call::{CallError, ToolCall};
-use crate::init::{FileOperation, ListedFile};
-use crate::job::{Code, MAX_FILES, MIB, Problem, WorkPath, decode_base64};
+use crate::job::{Code, MAX_FILES, MIB, WorkPath, decode_base64};
 use crate::layers::TaskKind;
 use crate::runtime::DEFAULT_LANGUAGE;
-use crate::services::sessions::{CellGuard, OpenSession};
+use crate::services::sessions::{Download, OpenSession};
 use crate::tools::{BuiltIn, Failure, ToolErrorKind};
 use base64::{Engine, engine::general_purpose::STANDARD};
+use futures_util::TryStreamExt;
 use serde_json::{Value, json};
-use std::io::Read;
 use std::sync::Arc;
 
 const MAX_BYTES: u64 = 10 * MIB;
@@ -54,39 +53,40 @@ impl ToolCall {
             .find_or_open(&self.caller, self.text("session").unwrap_or_default(), language, None)
             .await?;
         let call = self.clone();
-        let mut cell = open.hold().await?;
+        // Models make calls in parallel, and expect them to take effect in their order.
+        let turn = open.take_turn().await;
         let work = async move {
+            let _turn = turn;
             let outcome = match (which, path) {
                 (BuiltIn::ReadFile, Some(path)) => {
-                    call.read(&mut cell, &path).await.map(|bytes| shown(&path, bytes))
+                    call.read(&open, &path).await.map(|bytes| shown(&path, bytes))
                 }
                 (BuiltIn::WriteFile | BuiltIn::AppendFile, Some(path)) => {
-                    call.write(&open, &mut cell, path, content, which == BuiltIn::AppendFile).await
+                    call.write(&open, path, content, which == BuiltIn::AppendFile).await
                 }
-                (_, folder) => call.list(&mut cell, folder).await,
+                (_, folder) => call.list(&open, folder).await,
             };
             (outcome, None)
         };
         self.submit_task(TaskKind::InSession, Box::pin(work)).await
     }
 
-    async fn read(&self, cell: &mut CellGuard, path: &WorkPath) -> Result<Vec<u8>, CallError> {
-        contents(self.sessions.perform(cell, FileOperation::Read, path).await?)
+    async fn read(&self, open: &Arc<OpenSession>, path: &WorkPath) -> Result<Vec<u8>, CallError> {
+        contents(self.sessions.read_file(&self.caller, open, path.as_str()).await?).await
     }
 
     async fn write(
         &self,
-        open: &OpenSession,
-        cell: &mut CellGuard,
+        open: &Arc<OpenSession>,
         path: WorkPath,
         content: Vec<u8>,
         append: bool,
     ) -> Result<Value, CallError> {
         let mut whole = Vec::new();
         if append {
-            match self.sessions.perform(cell, FileOperation::Read, &path).await {
+            match self.sessions.read_file(&self.caller, open, path.as_str()).await {
                 Err(problem) if problem.code == Code::NotFound => {}
-                found => whole = contents(found?)?,
+                found => whole = contents(found?).await?,
             }
         }
         whole.extend(content);
@@ -94,19 +94,12 @@ impl ToolCall {
         if size > MAX_BYTES {
             return Err(too_large());
         }
-        self.sessions.upload(open, cell, &path, whole.into()).await?;
+        self.sessions.write_file(&self.caller, open, path.as_str(), whole.into()).await?;
         Ok(json!({ "path": path, "size": size }))
     }
 
-    async fn list(&self, cell: &mut CellGuard, folder: Option<WorkPath>) -> Result<Value, CallError> {
-        let unused = WorkPath::new("-").map_err(Problem::fault)?;
-        let listing = self
-            .sessions
-            .perform(cell, FileOperation::List, &unused)
-            .await?
-            .ok_or_else(|| Problem::fault("the cell gave no listing"))?;
-        let mut files: Vec<ListedFile> =
-            serde_json::from_reader(std::io::BufReader::new(listing)).map_err(Problem::fault)?;
+    async fn list(&self, open: &Arc<OpenSession>, folder: Option<WorkPath>) -> Result<Value, CallError> {
+        let mut files = self.sessions.work_files(&self.caller, open).await?;
         let truncated = files.len() > MAX_FILES;
         files.retain(|file| {
             folder.as_ref().is_none_or(|folder| std::path::Path::new(&file.path).starts_with(folder.as_str()))
@@ -117,11 +110,15 @@ impl ToolCall {
     }
 }
 
-fn contents(file: Option<std::fs::File>) -> Result<Vec<u8>, CallError> {
-    let file = file.ok_or_else(|| Problem::fault("the cell opened no file"))?;
+async fn contents(mut file: Download) -> Result<Vec<u8>, CallError> {
+    if file.size.is_none_or(|size| size > MAX_BYTES) {
+        return Err(too_large());
+    }
     let mut bytes = Vec::new();
-    file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(Problem::fault)?;
-    if bytes.len() as u64 > MAX_BYTES { Err(too_large()) } else { Ok(bytes) }
+    while let Some(chunk) = file.chunks.try_next().await? {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
 }
 
 fn shown(path: &WorkPath, bytes: Vec<u8>) -> Value {

@@ -24,6 +24,7 @@ use std::io::Write;
 use std::net::TcpListener;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use wire::catalog::{PathAccess, PathRule};
 use wire::channel::Channel;
 use wire::protocol::Streams;
 use wire::{Fd, HOSTNAME, HostInfo, JOB_ID, Layer, PROXY_ADDRESS, WORK_FOLDER};
@@ -42,8 +43,9 @@ pub struct ConfinedInit<'a> {
     /// The launcher reads its command from the other end.
     pub command: Option<File>,
     pub work: OwnedFd,
+    /// For a session: the folder that holds all of its writable ones.
+    pub storage: Option<OwnedFd>,
     pub disk_mb: u64,
-    pub session: bool,
 }
 
 /// The rest of a PID 1's life, which needs no privilege.
@@ -86,8 +88,8 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     prctl::set_dumpable(false)?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
 
-    mount_filesystems(shared, &plan)?;
-    let Connections { equipment, streams, mut command } = connect(shared, &plan)?;
+    let storage = mount_filesystems(shared, &plan)?;
+    let Connections { equipment, mut streams, mut command } = connect(shared, &plan)?;
     let mut namespaces = Vec::new();
     if let MainProcess::Fork(template) = &plan.main {
         namespaces = request_fork(shared, &plan, template, launchers_end, equipment, &mut command)?;
@@ -101,22 +103,19 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     // Once PID 1 has a Landlock domain of its own, /proc hides the job's processes from it.
     let main_schedstat = SchedStat::open(MAIN.as_raw() as u32);
 
-    let CellPlan { disk_mb, features, cgroup, main: main_process, .. } = plan;
+    let storage = if plan.features.session { Some(storage) } else { None };
+    if plan.features.session {
+        let file = File::options().write(true).open(format!("/proc/{MAIN}/oom_score_adj"));
+        streams.oom_score_adj = Some(Fd::new(file.context("cannot open the session's oom_score_adj")?));
+    }
+
+    let CellPlan { disk_mb, cgroup, main: main_process, disk, .. } = plan;
     // PID 1 is about to handle what a caller sent, and must hold no way into a cgroup or a template by then.
-    drop((cgroup, main_process));
-    confine_self(shared)?;
+    drop((cgroup, main_process, disk));
+    confine_self(shared, storage.as_ref())?;
     supervisor.send(&InitEvent::Ready(BuiltCell { streams, seccomp_listener, main, namespaces }))?;
     let command = Some(command);
-    Ok(ConfinedInit {
-        supervisor,
-        launcher,
-        main: MAIN,
-        main_schedstat,
-        command,
-        work,
-        disk_mb,
-        session: features.session,
-    })
+    Ok(ConfinedInit { supervisor, launcher, main: MAIN, main_schedstat, command, work, storage, disk_mb })
 }
 
 fn fork_launcher(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<()> {
@@ -131,13 +130,21 @@ fn fork_launcher(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<()>
     Ok(())
 }
 
-fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<()> {
-    mounts::mount_scratch(&shared.catalog.over_scratch, plan.disk_mb)?;
+fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<OwnedFd> {
+    let mut disk = None;
+    if let Some(helper) = &plan.disk {
+        let mounted: Result<Fd, String> = helper.clone().into_owned::<Channel>()?.receive()?;
+        disk = Some(mounted.map_err(anyhow::Error::msg)?.into_owned()?);
+    }
+    let catalog = &shared.catalog;
+    let top_level =
+        if shared.confinement(plan)?.has_writable_root { Some(&*catalog.top_level) } else { None };
+    let storage = mounts::mount_scratch(&catalog.over_scratch, plan.disk_mb, disk, top_level)?;
     mounts::mount_kernel_folders()?;
     if shared.host.has(Layer::Net) {
         net::loopback_up().context("cannot bring up loopback")?;
     }
-    Ok(())
+    Ok(storage)
 }
 
 /// Both ends of everything that connects the job to the outside.
@@ -191,6 +198,7 @@ fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
             stdout: Fd::new(stdout_reader),
             stderr: Fd::new(stderr_reader),
             proxy_listener,
+            oom_score_adj: None,
         },
         command: command_writer.into(),
     })
@@ -261,11 +269,16 @@ fn await_confinement(plan: &CellPlan, launcher: &Channel) -> Result<Option<Fd>> 
 }
 
 /// PID 1 handles the caller's paths and the job's files, so it is confined too.
-fn confine_self(shared: &Shared) -> Result<()> {
+fn confine_self(shared: &Shared, storage: Option<&OwnedFd>) -> Result<()> {
     let own = &shared.catalog.init;
     confine::drop_capabilities()?;
     if let Some(abi) = shared.host.landlock_abi {
-        confine::restrict_self(abi, &own.paths, Scope::AnyDomain)?;
+        let mut paths = own.paths.clone();
+        if let Some(folder) = storage {
+            let path = format!("/proc/self/fd/{}", folder.as_raw_fd()).into();
+            paths.push(PathRule { path, access: PathAccess::Write });
+        }
+        confine::restrict_self(abi, &paths, Scope::AnyDomain)?;
     }
     if shared.host.has(Layer::Seccomp) {
         seccomp::load(&own.filter)?;

@@ -3,7 +3,7 @@
 use crate::sys::schedstat::SchedStat;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
-use wire::protocol::{FileReply, Streams};
+use wire::protocol::Streams;
 use wire::{DiskUsage, Exit, Failure, Fd};
 
 #[derive(Serialize, Deserialize)]
@@ -16,14 +16,12 @@ pub enum InitRequest {
     },
     /// Send SIGKILL to all of the job's processes.
     Kill,
-    /// The rest are for sessions. These three send SIGINT, SIGSTOP and SIGCONT.
+    /// The rest are for sessions. The first two end the present run, with SIGINT and with SIGKILL.
     Interrupt,
+    KillRun,
+    /// These send SIGSTOP and SIGCONT.
     Freeze,
     Thaw,
-    Collect {
-        /// An empty file for what has changed since the last time.
-        output: Fd,
-    },
     File(Fd),
 }
 
@@ -38,13 +36,6 @@ pub enum InitEvent {
     Killed,
     /// Every process of the job is dead, and its files are collected.
     Ended(Ending),
-    Collected {
-        complete: bool,
-        /// When the request came, by [`wire::now`].
-        at: Duration,
-        disk: DiskUsage,
-    },
-    File(FileReply),
     Failed(Failure),
 }
 

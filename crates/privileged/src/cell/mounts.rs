@@ -3,11 +3,12 @@
 use crate::sys::mount::{attach_tree, clone_tree};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use nix::mount::{MsFlags, mount};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::stat::{Mode, fstat, umask};
-use nix::unistd::mkdir;
-use std::fs;
+use nix::unistd::{chdir, pivot_root};
+use std::fs::{self, DirBuilder};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use wire::catalog::{RootEntry, SCRATCH_FOLDERS};
 
@@ -21,19 +22,58 @@ pub fn most_inodes(disk_mb: u64) -> u64 {
     16_384 + 64 * disk_mb
 }
 
-/// Adds the writable folders to this process's copy of the image. They belong to its user.
-pub fn mount_scratch(over_scratch: &[RootEntry], disk_mb: u64) -> Result<()> {
-    let inodes = most_inodes(disk_mb);
-    mount_new("tmpfs", "/tmp", PLAIN, &format!("size={disk_mb}m,nr_inodes={inodes},huge=never"))
-        .or_else(|_| mount_new("tmpfs", "/tmp", PLAIN, &format!("size={disk_mb}m,nr_inodes={inodes}")))?;
+/// Adds the writable folders to this process's copy of the image. They belong to its user, and are all on `disk` or
+/// else on a new tmpfs. With `top_level`, the root folder is one of them. Gives the root of that file system.
+pub fn mount_scratch(
+    over_scratch: &[RootEntry],
+    disk_mb: u64,
+    disk: Option<OwnedFd>,
+    top_level: Option<&[RootEntry]>,
+) -> Result<OwnedFd> {
+    let mount_tmpfs = |path| {
+        let options = format!("size={disk_mb}m,nr_inodes={}", most_inodes(disk_mb));
+        mount_new("tmpfs", path, PLAIN, &format!("{options},huge=never"))
+            .or_else(|_| mount_new("tmpfs", path, PLAIN, &options))
+    };
+    match &disk {
+        Some(disk) => attach_tree(disk, Path::new("/tmp")).context("cannot attach the session's disk")?,
+        None => mount_tmpfs("/tmp")?,
+    }
     umask(Mode::empty());
+    if let Some(entries) = top_level {
+        enter_writable_root(entries).context("cannot make the root folder writable")?;
+    }
+    let storage = fs::File::open("/tmp")?.into();
     for (index, (folder, mode)) in SCRATCH_FOLDERS.into_iter().enumerate() {
-        let source = format!("/tmp/{index}");
-        mkdir(source.as_str(), Mode::from_bits_truncate(mode)).context("cannot create a scratch folder")?;
-        bind(&source, folder).with_context(|| format!("cannot mount {folder}"))?;
+        bind_scratch(&format!("/tmp/{index}"), mode, folder)?;
+    }
+    if disk.is_some() {
+        mount_tmpfs("/dev/shm")?;
     }
     umask(Mode::from_bits_truncate(0o022));
-    create_entries(over_scratch, clone_sources(over_scratch)?, Path::new("/"))
+    create_entries(over_scratch, clone_sources(over_scratch)?, Path::new("/"))?;
+    Ok(storage)
+}
+
+/// No job can replace `source`, since none sees the folder that holds it. On a disk it may exist already.
+fn bind_scratch(source: &str, mode: u32, folder: &str) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(mode).create(source).context("cannot create a scratch folder")?;
+    bind(source, folder).with_context(|| format!("cannot mount {folder}"))
+}
+
+/// Makes a scratch folder the root, with the image's entries in it. `/tmp` stays what it is.
+fn enter_writable_root(top_level: &[RootEntry]) -> Result<()> {
+    let trees = clone_sources(top_level)?;
+    bind_scratch("/tmp/root", 0o755, "/tmp/root")?;
+    chdir("/tmp/root")?;
+    // On a disk, the session's code may have left links under these names, and none must be followed.
+    for entry in top_level {
+        let _ = fs::remove_file(entry.path().strip_prefix("/")?);
+    }
+    create_entries(top_level, trees, Path::new("."))?;
+    bind("/tmp", "tmp")?;
+    pivot_root(".", ".")?;
+    Ok(umount2(".", MntFlags::MNT_DETACH)?)
 }
 
 /// Mounts `/proc` for this process's pid namespace, and terminals of the cell's own.
@@ -70,10 +110,7 @@ pub fn clone_sources(entries: &[RootEntry]) -> Result<Vec<Option<OwnedFd>>> {
 /// `trees` is from [`clone_sources`].
 pub fn create_entries(entries: &[RootEntry], trees: Vec<Option<OwnedFd>>, root: &Path) -> Result<()> {
     for (entry, tree) in entries.iter().zip(trees) {
-        let (RootEntry::Folder(path)
-        | RootEntry::File { path, .. }
-        | RootEntry::Link { path, .. }
-        | RootEntry::Bind { path, .. }) = entry;
+        let path = entry.path();
         let place = root.join(path.strip_prefix("/")?);
         create_entry(entry, tree, &place)
             .with_context(|| format!("cannot create {} in the cell", path.display()))?;
@@ -86,6 +123,8 @@ fn create_entry(entry: &RootEntry, tree: Option<OwnedFd>, place: &Path) -> Resul
     match entry {
         RootEntry::Folder(_) => fs::create_dir_all(place)?,
         RootEntry::File { content, .. } => fs::write(place, content)?,
+        // In a writable root, the session's code has put a folder in the link's place.
+        RootEntry::Link { .. } if place.symlink_metadata().is_ok_and(|found| found.is_dir()) => {}
         RootEntry::Link { target, .. } => std::os::unix::fs::symlink(target, place)?,
         RootEntry::Bind { .. } => {
             let tree = tree.context("its source was not opened")?;

@@ -17,6 +17,8 @@ pub struct CellPlan {
     pub features: Features,
     pub identity: Identity,
     pub cgroup: CgroupEntry,
+    /// The channel on which a disk helper will send the session's disk, as a detached mount.
+    pub disk: Option<Fd>,
 }
 
 /// Where the job's main process comes from.

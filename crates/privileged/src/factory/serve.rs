@@ -56,7 +56,7 @@ fn set_up(supervisor: &Channel) -> Result<Shared> {
 
 /// Both kinds of clone are children of the supervisor. They die with it, and outlast this factory.
 fn clone_cell(shared: &Shared, plan: CellPlan, channel: &Channel, serve: Serve) {
-    let mut keep = descriptors(plan.cgroup.fds(), channel);
+    let mut keep = descriptors(plan.cgroup.fds().chain(&plan.disk), channel);
     if let MainProcess::Fork(template) = &plan.main {
         keep.push(template.as_fd().as_raw_fd());
     }

@@ -45,7 +45,7 @@ fn launch(shared: &Shared, plan: &TemplatePlan, supervisor: &Channel) -> Result<
     plan.identity.assume()?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     setsid()?;
-    mounts::mount_scratch(&shared.catalog.over_scratch, DISK_MB)?;
+    mounts::mount_scratch(&shared.catalog.over_scratch, DISK_MB, None, None)?;
     chdir(WORK_FOLDER)?;
     // Pipes, as a job's streams are. Its output leads back to its input, where it can see whether it printed.
     let (input, output) = pipe2(nix::fcntl::OFlag::O_CLOEXEC)?;

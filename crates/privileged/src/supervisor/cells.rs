@@ -3,8 +3,10 @@
 
 use super::cell::Cell;
 use super::deadlines::Deadlines;
+use super::disk_helpers::DiskHelpers;
 use super::factories::{Factories, Loaded};
 use super::inspect::OutsideView;
+use super::loading::DiskMount;
 use super::managed_cell::{LoopContext, ManagedCell};
 use super::poller::{Poller, Source, Token};
 use super::templates::Templates;
@@ -30,6 +32,7 @@ pub struct Cells {
     dead: Vec<ManagedCell>,
     pub templates: Templates,
     pub factories: Factories,
+    pub disk_helpers: DiskHelpers,
     deadlines: Deadlines,
     /// For the client.
     pub events: Vec<Event>,
@@ -47,6 +50,7 @@ impl Cells {
             dead: Vec::new(),
             templates: Templates::default(),
             factories: Factories::new(first, host.clone(), poller.clone()),
+            disk_helpers: DiskHelpers::default(),
             deadlines: Deadlines::default(),
             events: Vec::new(),
             next_id: 1,
@@ -75,6 +79,7 @@ impl Cells {
             });
         }
         self.templates.released.extend(self.templates.all.keys());
+        self.disk_helpers.0.clear();
         self.events.clear();
     }
 
@@ -182,7 +187,15 @@ impl Cells {
         let mut cgroup = Cgroup::create(&self.host.setup.cgroups, &format!("cell-{id}"))?;
         // For a moment, a template's fork shares the cgroup with its parent. The job's own limits come with the job.
         cgroup.limit(&CellLimits { processes: spec.limits.processes.max(2), ..spec.limits })?;
+        let mut disk = None;
+        if let Some(name) = spec.disk.clone() {
+            let (helpers_end, cells_end) = Channel::pair()?;
+            let mount = Some(DiskMount { name, owner: lease.identity });
+            self.disk_helpers.start(&self.factories.in_force.configuration, Fd::new(helpers_end), mount)?;
+            disk = Some(Fd::new(cells_end));
+        }
         let plan = CellPlan {
+            disk,
             policy: spec.policy.clone(),
             disk_mb: spec.limits.disk_mb,
             stack_mb: spec.limits.stack_mb,

@@ -175,6 +175,7 @@ impl Engine {
             match Signal::try_from(received.ssi_signo as i32)? {
                 Signal::SIGCHLD => {
                     while let Ok(Some((pid, status))) = reap(false) {
+                        self.cells.disk_helpers.0.remove(&pid);
                         self.notices.push(Notice::ChildEnded(pid, status));
                     }
                 }
@@ -205,6 +206,10 @@ impl Engine {
             Request::Cell { id, request } => self.cells.on_request(id, request),
             Request::StartTemplate { id, spec } => self.cells.start_template(id, spec),
             Request::DropTemplate { id } => self.cells.templates.release(id),
+            // If none can be started, the client sees its channel close.
+            Request::DiskHelper(channel) => {
+                _ = self.cells.disk_helpers.start(&self.cells.factories.in_force.configuration, channel, None)
+            }
             request => {
                 self.client_was_ready |= matches!(request, Request::Ready);
                 self.notices.push(Notice::Request(request));

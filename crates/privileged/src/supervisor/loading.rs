@@ -1,6 +1,6 @@
-//! What the supervisor and the loader say to each other: one request, and one reply.
+//! What the supervisor and its short-lived helpers, the loader and the disk helper, say to each other.
 
-use crate::host::HostSetup;
+use crate::host::{HostSetup, Identity};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use wire::Fd;
@@ -32,4 +32,22 @@ pub struct Configuration {
     pub package_folder: Option<Fd>,
     /// How long running jobs may take to finish when the daemon stops.
     pub stop_grace: Duration,
+}
+
+/// The only argument with which the supervisor runs its own binary as a disk helper.
+pub const DISK_HELPER: &str = "disk-helper";
+
+#[derive(Serialize, Deserialize)]
+pub struct DiskHelperRequest {
+    pub settings: Option<Fd>,
+    /// To a cell's PID 1 if there is a disk to mount, and otherwise to the gateway, which names the task.
+    pub channel: Fd,
+    pub mount: Option<DiskMount>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DiskMount {
+    pub name: String,
+    /// Who is to own its files.
+    pub owner: Identity,
 }

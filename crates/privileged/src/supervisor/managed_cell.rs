@@ -125,7 +125,14 @@ impl ManagedCell {
                         .begin_run(cell, CellLimits { timeout_ms, cpu_ms, memory_mb, ..cell.spec.limits })?;
                 }
                 CellRequest::Interrupt => running.interrupt(cell, Cause::Cancelled)?,
-                CellRequest::EndRun { output } => cell.ask(&InitRequest::Collect { output })?,
+                CellRequest::EndRun => {
+                    if let Some(mut outcome) = running.end_run(cell)? {
+                        outcome.refused =
+                            self.refusals.as_mut().map(Refusals::take_counts).unwrap_or_default();
+                        self.emit(CellEvent::RunEnded(outcome), context);
+                    }
+                }
+                CellRequest::StayAwake(awake) => running.stay_awake(cell, awake)?,
                 CellRequest::File(request) => cell.ask(&InitRequest::File(request))?,
                 _ => bail!("the client asked out of turn"),
             },
@@ -174,7 +181,7 @@ impl ManagedCell {
             return self.kill(context.poller);
         }
         let usage = self.cell.cgroup.usage();
-        let is_over_own_limit = || anyhow::Ok(usage.ran_out_of_memory()? && usage.reached_memory_limit()?);
+        let is_over_own_limit = || anyhow::Ok(usage.oom_kills()? > 0 && usage.reached_memory_limit()?);
         // A limit too low for even the launcher is the job's doing.
         if is_over_own_limit().unwrap_or(false) {
             return self.end_unstarted(Cause::MemoryLimit, context);
@@ -245,14 +252,6 @@ impl ManagedCell {
             }
             (InitEvent::Killed, Stage::Running(_)) => self.cell.cgroup.unthrottle(),
             (InitEvent::Ended(ending), Stage::Running(_)) => self.on_ended(ending, context)?,
-            (InitEvent::Collected { complete, at, disk }, Stage::Running(running)) => {
-                if let Some(mut outcome) = running.end_run(&self.cell, at, disk)? {
-                    outcome.files_truncated = !complete;
-                    outcome.refused = self.refusals.as_mut().map(Refusals::take_counts).unwrap_or_default();
-                    self.emit(CellEvent::RunEnded(outcome), context);
-                }
-            }
-            (InitEvent::File(reply), Stage::Running(_)) => self.emit(CellEvent::File(reply), context),
             (_, Stage::Dying { .. } | Stage::Dead) => {}
             (InitEvent::Failed(failure), _) => bail!(failure),
             _ => bail!("the cell reported out of turn"),

@@ -17,6 +17,7 @@ pub struct Meter {
     cpu_before: Duration,
     /// How often the cgroup had been refused a process before this run.
     refused_forks_before: u64,
+    oom_kills_before: u64,
     /// `None` on a host that cannot measure it.
     cpu_wait: Option<CpuWait>,
 }
@@ -25,7 +26,7 @@ impl Meter {
     /// `cores` is how many the job could keep busy on an idle host.
     pub fn start(cgroup: &Usage, cores: f64, now: Duration) -> Result<Self> {
         let cpu_before = cgroup.cpu_time()?.unwrap_or_default();
-        let mut meter = Self { cpu_before, refused_forks_before: 0, cpu_wait: None };
+        let mut meter = Self { cpu_before, refused_forks_before: 0, oom_kills_before: 0, cpu_wait: None };
         meter.start_cpu_wait(cgroup, cores, now, cpu_before)?;
         Ok(meter)
     }
@@ -38,6 +39,7 @@ impl Meter {
 
     pub fn end_run(&mut self, used: &Used) {
         self.cpu_before += used.cpu.unwrap_or_default();
+        self.oom_kills_before += used.oom_kills;
     }
 
     fn start_cpu_wait(&mut self, cgroup: &Usage, cores: f64, at: Duration, cpu: Duration) -> Result<()> {
@@ -75,7 +77,7 @@ impl Meter {
         Ok(Used {
             cpu: cpu.map(|total| total.saturating_sub(self.cpu_before)),
             cpu_wait: self.cpu_wait.as_ref().map(CpuWait::total),
-            out_of_memory: cgroup.ran_out_of_memory()?,
+            oom_kills: cgroup.oom_kills()?.saturating_sub(self.oom_kills_before),
         })
     }
 }

@@ -10,6 +10,7 @@ mod cells;
 mod cpu_wait;
 mod daemon;
 mod deadlines;
+mod disk_helpers;
 mod engine;
 mod factories;
 mod gateway_watch;

@@ -7,7 +7,8 @@ use super::timer::{Action, Timer, Used};
 use crate::cell::messages::{Ending, InitRequest};
 use anyhow::{Result, bail};
 use std::time::Duration;
-use wire::{Cause, CellLimits, DiskUsage, Exit, MIB, Outcome, Violation, now};
+use wire::protocol::{Awake, FULL_CPU_WEIGHT};
+use wire::{Cause, CellLimits, Exit, MIB, Outcome, Violation, now};
 
 /// A session's memory limit is never set closer than this to what it holds, so that it can still free some.
 const LEAST_HEADROOM_MB: u64 = 4;
@@ -22,6 +23,8 @@ pub struct Running {
     /// How many cores it could keep busy on an idle host.
     cores: f64,
     violation: Option<Violation>,
+    /// What a session may use between runs, if it is not frozen then.
+    awake: Option<Awake>,
 }
 
 impl Running {
@@ -30,7 +33,7 @@ impl Running {
         let cores = (limits.cpu_percent as f64 / 100.0).min(host_cores as f64);
         let meter = Meter::start(&cell.cgroup.usage(), cores, now)?;
         let timer = Timer::new(limits, cell.catalog.timeout_stretch, cell.spec.features.session, now);
-        Ok(Self { limits, timer, meter, cores, violation: None })
+        Ok(Self { limits, timer, meter, cores, violation: None, awake: None })
     }
 
     /// When [`Self::on_due`] should next be called.
@@ -65,41 +68,63 @@ impl Running {
     }
 
     /// Starts a session's next run.
-    pub fn begin_run(&mut self, cell: &mut Cell, mut limits: CellLimits) -> Result<()> {
+    pub fn begin_run(&mut self, cell: &mut Cell, limits: CellLimits) -> Result<()> {
         if !self.timer.is_between_runs() {
             return Ok(());
         }
-        if limits.memory_mb < cell.spec.limits.memory_mb {
-            let held_mb = cell.cgroup.usage().memory_held_bytes()?.unwrap_or(0).div_ceil(MIB);
-            limits.memory_mb = limits.memory_mb.max(held_mb + LEAST_HEADROOM_MB);
-        }
-        limits.memory_mb = limits.memory_mb.min(cell.spec.limits.memory_mb);
-        cell.cgroup.limit(&limits)?;
+        self.apply(cell, limits, FULL_CPU_WEIGHT)?;
         let now = now();
-        self.limits = limits;
         self.meter.begin_run(&cell.cgroup.usage(), self.cores, now)?;
         let action = self.timer.begin_run(now, limits);
         self.perform(action, cell)
     }
 
-    /// Ends a session's run. `None` if the session is being killed, which will be reported instead.
-    pub fn end_run(&mut self, cell: &Cell, ended: Duration, disk: DiskUsage) -> Result<Option<Outcome>> {
-        let used = self.meter.read(&cell.cgroup.usage(), now(), Duration::ZERO)?;
-        if used.out_of_memory {
-            self.stop(cell, Cause::MemoryLimit);
+    pub fn stay_awake(&mut self, cell: &mut Cell, awake: Option<Awake>) -> Result<()> {
+        self.awake = awake;
+        self.apply_awake(cell)?;
+        let action = self.timer.stay_awake(now(), awake.is_some());
+        self.perform(action, cell)
+    }
+
+    fn apply_awake(&mut self, cell: &mut Cell) -> Result<()> {
+        match self.awake {
+            Some(Awake { memory_mb, cpu_weight }) if self.timer.is_between_runs() => {
+                self.apply(cell, CellLimits { memory_mb, ..cell.spec.limits }, cpu_weight)
+            }
+            _ => Ok(()),
         }
-        let cause = self.timer.cause(ended, &used, false);
-        if !self.timer.end_run(now()) {
+    }
+
+    fn apply(&mut self, cell: &mut Cell, mut limits: CellLimits, cpu_weight: u64) -> Result<()> {
+        if limits.memory_mb < cell.spec.limits.memory_mb {
+            let held_mb = cell.cgroup.usage().memory_held_bytes()?.unwrap_or(0).div_ceil(MIB);
+            limits.memory_mb = limits.memory_mb.max(held_mb + LEAST_HEADROOM_MB);
+        }
+        limits.memory_mb = limits.memory_mb.min(cell.spec.limits.memory_mb);
+        self.limits = limits;
+        cell.cgroup.limit(&limits)?;
+        Ok(cell.cgroup.set_cpu_weight(cpu_weight)?)
+    }
+
+    /// Ends a session's run, and gives what it has used since the last call. `None` if the session is being killed,
+    /// which will be reported instead.
+    pub fn end_run(&mut self, cell: &mut Cell) -> Result<Option<Outcome>> {
+        let (now, usage) = (now(), cell.cgroup.usage());
+        let used = self.meter.read(&usage, now, Duration::ZERO)?;
+        let cause = self.timer.cause(now, &used, false);
+        if !self.timer.end_run(now) {
             return Ok(None);
         }
         self.meter.end_run(&used);
-        Ok(Some(Outcome {
+        let outcome = Outcome {
             cause,
-            disk,
-            ran_out_of_processes: self.meter.ran_out_of_processes(&cell.cgroup.usage())?,
-            memory_held_bytes: cell.cgroup.usage().memory_held_bytes()?,
-            ..self.describe(cell, ended, &used)
-        }))
+            lost_a_process: used.oom_kills > 0 && usage.reached_memory_limit()?,
+            ran_out_of_processes: self.meter.ran_out_of_processes(&usage)?,
+            memory_held_bytes: usage.memory_held_bytes()?,
+            ..self.describe(cell, now, &used)
+        };
+        self.apply_awake(cell)?;
+        Ok(Some(outcome))
     }
 
     pub fn usage_so_far(&mut self, cell: &Cell) -> Result<Outcome> {
@@ -139,6 +164,7 @@ impl Running {
         match action {
             Action::Nothing => {}
             Action::Interrupt => cell.ask(&InitRequest::Interrupt)?,
+            Action::KillRun => cell.ask(&InitRequest::KillRun)?,
             Action::Stop => cell.kill_job(),
             Action::Freeze => self.freeze(cell)?,
             Action::Thaw => cell.ask(&InitRequest::Thaw)?,

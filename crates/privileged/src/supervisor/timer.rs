@@ -12,8 +12,8 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
 /// How long a stopped cell may take to report.
 const STOP_GRACE: Duration = Duration::from_secs(20);
-/// How long a session has to finish its run after each interrupt. It gets two before it is killed, since the
-/// first may come before its driver has started on the code.
+/// How long a session has to finish its run after each interrupt. It gets two, since the first may come before
+/// its driver has started on the code. Then the run's processes are killed, and last the whole cell.
 const INTERRUPT_GRACE: Duration = Duration::from_secs(1);
 /// Runs that follow each other more closely than this are spared the freezing and thawing.
 const FREEZE_AFTER: Duration = Duration::from_millis(20);
@@ -25,7 +25,7 @@ const LONGEST_LIFE: Duration = Duration::from_secs(30 * 86_400);
 pub struct Used {
     pub cpu: Option<Duration>,
     pub cpu_wait: Option<Duration>,
-    pub out_of_memory: bool,
+    pub oom_kills: u64,
 }
 
 /// What the timer's owner must do to the cell.
@@ -33,8 +33,9 @@ pub struct Used {
 #[must_use]
 pub enum Action {
     Nothing,
-    /// Send SIGINT to a session's processes.
+    /// Send SIGINT, or SIGKILL, to the processes of a session's run.
     Interrupt,
+    KillRun,
     /// Kill the job's processes, after which PID 1 reports.
     Stop,
     Freeze,
@@ -48,7 +49,7 @@ enum Phase {
     Running,
     Interrupted {
         cause: Cause,
-        twice: bool,
+        times: u8,
     },
     /// A session between runs.
     Idle,
@@ -61,6 +62,8 @@ pub struct Timer {
     /// Waiting for a core does not count towards the timeout, until the run has taken this many timeouts in all.
     stretch: u32,
     is_session: bool,
+    /// A session that is not frozen between runs.
+    stays_awake: bool,
     started: Duration,
     end_of_life: Duration,
     /// As of the last check.
@@ -77,6 +80,7 @@ impl Timer {
             limits,
             stretch,
             is_session,
+            stays_awake: false,
             started: now,
             end_of_life: now + LONGEST_LIFE,
             cpu: None,
@@ -115,8 +119,8 @@ impl Timer {
         match self.phase {
             Phase::Stopped(_) => Action::GiveUp,
             _ if now >= self.end_of_life => self.stop(now, Cause::Timeout),
-            Phase::Interrupted { cause, twice: false } => self.send_interrupt(now, cause, true),
-            Phase::Interrupted { cause, twice: true } => self.stop(now, cause),
+            Phase::Interrupted { cause, times: 3 } => self.stop(now, cause),
+            Phase::Interrupted { cause, times } => self.send_interrupt(now, cause, times + 1),
             Phase::Idle | Phase::Frozen => {
                 self.phase = Phase::Frozen;
                 self.due = self.end_of_life;
@@ -143,7 +147,7 @@ impl Timer {
         if !self.is_session {
             self.stop(now, cause)
         } else if self.phase == Phase::Running {
-            self.send_interrupt(now, cause, false)
+            self.send_interrupt(now, cause, 1)
         } else {
             Action::Nothing
         }
@@ -180,19 +184,28 @@ impl Timer {
 
     /// Makes a session idle, unless it is being killed. Gives whether it did.
     pub fn end_run(&mut self, now: Duration) -> bool {
-        if matches!(self.phase, Phase::Stopped(_)) {
-            return false;
+        if matches!(self.phase, Phase::Running | Phase::Interrupted { .. }) {
+            self.become_idle(now);
         }
-        self.become_idle(now);
-        true
+        self.is_between_runs()
+    }
+
+    pub fn stay_awake(&mut self, now: Duration, stays_awake: bool) -> Action {
+        self.stays_awake = stays_awake;
+        let thaws = stays_awake && self.phase == Phase::Frozen;
+        if thaws || self.phase == Phase::Idle {
+            self.become_idle(now);
+        }
+        if thaws { Action::Thaw } else { Action::Nothing }
     }
 
     /// Why the run that ended at the time `at` did not end by itself within its limits, if it did not.
     /// `killed` says whether its main process died of SIGKILL.
     pub fn cause(&self, at: Duration, used: &Used, killed: bool) -> Option<Cause> {
         match self.phase {
-            _ if used.out_of_memory => Some(Cause::MemoryLimit),
+            _ if used.oom_kills > 0 && !self.is_session => Some(Cause::MemoryLimit),
             Phase::Stopped(cause) if killed => Some(cause),
+            _ if used.oom_kills > 0 && killed => Some(Cause::MemoryLimit),
             Phase::Interrupted { cause, .. } => Some(cause),
             Phase::Idle | Phase::Frozen => None,
             // It ended by itself, but perhaps only because this process was too late to stop it.
@@ -202,7 +215,8 @@ impl Timer {
 
     fn limit_passed(&self, at: Duration, used: &Used) -> Option<Cause> {
         let cpu_limit = self.limits.cpu_ms.map(Duration::from_millis);
-        if used.out_of_memory {
+        // A session outlives the loss of any process but its main one.
+        if used.oom_kills > 0 && !self.is_session {
             Some(Cause::MemoryLimit)
         } else if cpu_limit.zip(used.cpu).is_some_and(|(limit, cpu)| cpu >= limit) {
             Some(Cause::CpuLimit)
@@ -220,13 +234,13 @@ impl Timer {
 
     fn become_idle(&mut self, now: Duration) {
         self.phase = Phase::Idle;
-        self.due = now + FREEZE_AFTER;
+        self.due = if self.stays_awake { self.end_of_life } else { now + FREEZE_AFTER };
     }
 
-    fn send_interrupt(&mut self, now: Duration, cause: Cause, twice: bool) -> Action {
-        self.phase = Phase::Interrupted { cause, twice };
+    fn send_interrupt(&mut self, now: Duration, cause: Cause, times: u8) -> Action {
+        self.phase = Phase::Interrupted { cause, times };
         self.due = now + INTERRUPT_GRACE;
-        Action::Interrupt
+        if times < 3 { Action::Interrupt } else { Action::KillRun }
     }
 
     fn schedule(&mut self, now: Duration) {
@@ -301,8 +315,33 @@ mod tests {
         assert_eq!(timer.begin_run(ms(5900), LIMITS), Action::Nothing);
         assert_eq!(next_action(&mut timer, 0.0), (ms(6000), Action::Interrupt));
         assert_eq!(next_action(&mut timer, 0.0), (ms(7000), Action::Interrupt));
-        assert_eq!(next_action(&mut timer, 0.0), (ms(8000), Action::Stop));
-        assert!(!timer.end_run(ms(8001)));
+        assert_eq!(next_action(&mut timer, 0.0), (ms(8000), Action::KillRun));
+        assert_eq!(next_action(&mut timer, 0.0), (ms(9000), Action::Stop));
+        assert!(!timer.end_run(ms(9001)));
+    }
+
+    #[test]
+    fn a_session_that_stays_awake_is_frozen_only_once_it_stops_asking() {
+        let mut timer = Timer::new(LIMITS, 10, true, ms(0));
+        assert_eq!(next_action(&mut timer, 0.0).1, Action::Freeze);
+        assert!(timer.end_run(ms(50)));
+        assert_eq!(timer.stay_awake(ms(100), true), Action::Thaw);
+        assert_eq!(timer.begin_run(ms(200), LIMITS), Action::Nothing);
+        assert!(timer.end_run(ms(300)));
+        assert_eq!(timer.due(), LONGEST_LIFE);
+        assert_eq!(timer.stay_awake(ms(400), false), Action::Nothing);
+        assert_eq!(next_action(&mut timer, 0.0), (ms(400) + FREEZE_AFTER, Action::Freeze));
+    }
+
+    #[test]
+    fn an_oom_kill_ends_a_job_but_not_a_session() {
+        let used = Used { oom_kills: 1, ..Used::default() };
+        assert_eq!(Timer::new(LIMITS, 10, false, ms(0)).on_due(ms(50), &used), Action::Stop);
+        let mut session = Timer::new(LIMITS, 10, true, ms(0));
+        assert_eq!(session.begin_run(ms(0), LIMITS), Action::Nothing);
+        assert_eq!(session.on_due(ms(50), &used), Action::Nothing);
+        assert_eq!(session.cause(ms(60), &used, false), None);
+        assert_eq!(session.cause(ms(60), &used, true), Some(Cause::MemoryLimit));
     }
 
     #[test]

@@ -1,10 +1,9 @@
-//! Network interfaces, and sockets that were inherited.
+//! Network interfaces.
 
 use super::result::checked;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::os::fd::AsRawFd;
 
 /// Brings up the loopback interface of this network namespace.
 pub fn loopback_up() -> io::Result<()> {
@@ -15,14 +14,4 @@ pub fn loopback_up() -> io::Result<()> {
     let request = libc::ifreq { ifr_name, ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags } };
     // SAFETY: this request reads one `ifreq`, which outlives the call.
     checked(unsafe { libc::ioctl(handle.as_raw_fd(), libc::SIOCSIFFLAGS as _, &request) }).map(drop)
-}
-
-/// The descriptors that `LISTEN_FDS` names. Only the first call gets them.
-pub fn activated_sockets() -> io::Result<Vec<OwnedFd>> {
-    static TAKEN: AtomicBool = AtomicBool::new(false);
-    if TAKEN.swap(true, Ordering::Relaxed) {
-        return Ok(Vec::new());
-    }
-    // SAFETY: `listen_fds` has checked that they are open and meant for this process, and none is taken twice.
-    Ok(sd_notify::listen_fds()?.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect())
 }

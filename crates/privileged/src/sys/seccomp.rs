@@ -5,20 +5,6 @@ use super::result::checked;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
-/// Fails unless the kernel can report refused calls to a listener.
-pub fn probe() -> io::Result<()> {
-    let action = libc::SECCOMP_RET_USER_NOTIF;
-    // SAFETY: the kernel reads one `u32`, which outlives the call.
-    checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_GET_ACTION_AVAIL, 0, &action) }).map(drop)
-}
-
-/// One BPF instruction, as the number whose native bytes are its `struct sock_filter`.
-pub fn instruction(code: u16, jump_true: u8, jump_false: u8, operand: u32) -> u64 {
-    let [code_0, code_1] = code.to_ne_bytes();
-    let [k_0, k_1, k_2, k_3] = operand.to_ne_bytes();
-    u64::from_ne_bytes([code_0, code_1, jump_true, jump_false, k_0, k_1, k_2, k_3])
-}
-
 /// Loads a filter on this thread. `no_new_privs` must be set.
 pub fn load(program: &[u64]) -> Result<(), StepFailed> {
     job::load_filter(program, 0).map(drop)

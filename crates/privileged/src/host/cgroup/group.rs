@@ -10,6 +10,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::chown;
 use std::path::Path;
+use wire::protocol::FULL_CPU_WEIGHT;
 use wire::{CellLimits, Fd, MIB};
 
 /// The kernel's default period for CPU quotas.
@@ -106,6 +107,17 @@ impl Cgroup {
         }
         self.applied = Some(*limits);
         Ok(())
+    }
+
+    pub fn set_cpu_weight(&self, weight: u64) -> io::Result<()> {
+        let Some(folder) = &self.folders.cpu else { return Ok(()) };
+        let weight = weight.clamp(1, FULL_CPU_WEIGHT);
+        // A new group has a weight of 100 on v2, and 1024 shares on v1.
+        if self.folders.v2 {
+            write(folder, "cpu.weight", weight)
+        } else {
+            write(folder, "cpu.shares", weight * 1024 / 100)
+        }
     }
 
     /// Lifts the CPU quota, so that killed processes exit at full speed.

@@ -51,11 +51,11 @@ impl Usage<'_> {
         Ok(Some(used.saturating_sub(page_cache)))
     }
 
-    /// Whether the kernel killed a process here for want of memory.
-    pub fn ran_out_of_memory(&self) -> Result<bool> {
-        let Some(folder) = &self.folders.memory else { return Ok(false) };
+    /// How many processes the kernel has killed here for want of memory.
+    pub fn oom_kills(&self) -> Result<u64> {
+        let Some(folder) = &self.folders.memory else { return Ok(0) };
         let file = if self.folders.v2 { "memory.events" } else { "memory.oom_control" };
-        Ok(read(folder, file, "oom_kill ")? > 0)
+        read(folder, file, "oom_kill ")
     }
 
     /// Whether that was for its own limit, not the host's or the daemon's.

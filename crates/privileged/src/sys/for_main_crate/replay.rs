@@ -8,6 +8,13 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use std::arch::asm;
 use std::os::fd::OwnedFd;
 
+/// One BPF instruction, as the number whose native bytes are its `struct sock_filter`.
+pub fn instruction(code: u16, jump_true: u8, jump_false: u8, operand: u32) -> u64 {
+    let [code_0, code_1] = code.to_ne_bytes();
+    let [k_0, k_1, k_2, k_3] = operand.to_ne_bytes();
+    u64::from_ne_bytes([code_0, code_1, jump_true, jump_false, k_0, k_1, k_2, k_3])
+}
+
 /// Proof that this process has the guard.
 pub struct Guard(());
 
@@ -16,7 +23,7 @@ impl Guard {
     pub fn load(native_arch: u32, listen: bool) -> anyhow::Result<(Self, Option<OwnedFd>)> {
         // SAFETY: getpid has no effect.
         let (_, address) = unsafe { raw(libc::SYS_getpid as u64, &[0; 6]) };
-        let step = |code: u32, k, jt, jf| seccomp::instruction(code as u16, jt, jf, k);
+        let step = |code: u32, k, jt, jf| instruction(code as u16, jt, jf, k);
         let stop = if listen { libc::SECCOMP_RET_USER_NOTIF } else { libc::SECCOMP_RET_TRACE };
         let program = [
             step(BPF_LD | BPF_ABS, 4, 0, 0),

@@ -1,0 +1,207 @@
+//! A session that runs between its runs: for a request to its agent, for a process, or because it was opened so.
+//!
+//! It is then measured about once a second. Its CPU time is charged, and what it did goes to the audit log.
+
+use super::life::FirstInterpreter;
+use super::memory::Grant;
+use super::open::{InUse, OpenSession};
+use super::request::BetweenRuns;
+use super::service::Sessions;
+use crate::audit::Event;
+use crate::job::{Denied, MIB, Network, Problem, Usage};
+use crate::layers::Caller;
+use crate::runner::{AgentLink, EgressProxy, SessionCell};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::Instant;
+use wire::protocol::FULL_CPU_WEIGHT;
+
+/// The interval doubles up to the longest while the session uses no CPU time.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
+const LONGEST_INTERVAL: Duration = Duration::from_secs(4);
+/// Requests that follow each other more closely than this are spared a reading and a charge between them.
+const LINGER: Duration = Duration::from_millis(50);
+/// What a session may use once its quota is spent, so that its files can still be fetched.
+const CPU_PAST_QUOTA: Duration = Duration::from_millis(250);
+/// A session is busy if it used more than this part of a core.
+const BUSY: f64 = 0.05;
+/// CPU time alone is audited when this much has added up: while the session goes on, and when it stops.
+const AUDITED_CPU_MS: f64 = 10_000.0;
+const AUDITED_AT_STOP_MS: f64 = 100.0;
+const QUOTA_SPENT: &str = "The session was stopped because its CPU quota was spent";
+
+pub(super) struct Awake {
+    cell: Arc<SessionCell>,
+    grant: Grant,
+    /// While it is busy, a clone of its tenant's token.
+    busy: Option<Arc<()>>,
+    measured_at: Instant,
+    interval: Duration,
+    cpu_past_quota: Duration,
+}
+
+/// A session's cell, which runs for as long as this exists.
+pub struct AwakeCell {
+    pub(super) cell: Arc<SessionCell>,
+    _in_use: InUse,
+}
+
+impl AwakeCell {
+    pub(super) fn agent(&self) -> Result<&AgentLink, Problem> {
+        self.cell.agent()
+    }
+}
+
+impl Sessions {
+    pub(super) async fn wake(
+        self: &Arc<Self>,
+        caller: &Caller,
+        open: &Arc<OpenSession>,
+        first: FirstInterpreter<'_>,
+    ) -> Result<AwakeCell, Problem> {
+        let _in_use = open.begin_use(true);
+        let cell = self.cell_of(caller, open, first).await?;
+        let mut awake = open.awake.lock().await;
+        if !awake.as_ref().is_some_and(|awake| Arc::ptr_eq(&awake.cell, &cell)) {
+            let grant = open.memory.lasting_grant(self.capacity()).await?;
+            let woken = awake.insert(Awake {
+                cell: cell.clone(),
+                grant,
+                busy: None,
+                measured_at: Instant::now(),
+                interval: SHORTEST_INTERVAL,
+                cpu_past_quota: Duration::ZERO,
+            });
+            self.send_limits(open, woken)?;
+            open.changed.notify_one();
+        }
+        Ok(AwakeCell { cell, _in_use })
+    }
+
+    /// Measures an awake session if that is due, and lets it be frozen once nothing needs it. Gives when to call
+    /// this again.
+    pub(super) async fn tend_awake(&self, open: &OpenSession) -> Option<Instant> {
+        let mut slot = open.awake.lock().await;
+        let awake = slot.as_mut()?;
+        let cell = awake.cell.clone();
+        let has_processes = cell.agent().is_ok_and(AgentLink::has_processes);
+        let needed_until = {
+            let state = open.state();
+            let always = state.record.between_runs == BetweenRuns::Run && cell.has_run_code();
+            if state.waking_uses > 0 || has_processes || always {
+                None
+            } else {
+                Some(state.last_used + LINGER)
+            }
+        };
+        if cell.is_ending() || needed_until.is_some_and(|until| until <= Instant::now()) {
+            // If the supervisor cannot be told, the cell is ending.
+            let _ = cell.stay_awake(None);
+            cell.measure().await;
+            open.note_measures(&cell);
+            *slot = None;
+            drop(slot);
+            self.charge_spent(open, &cell, true).await;
+            return None;
+        }
+        if awake.measured_at + awake.interval <= Instant::now() {
+            cell.measure().await;
+            open.note_measures(&cell);
+            let (cpu, is_quota_spent) = self.charge_spent(open, &cell, false).await;
+            awake.adapt(cpu, || self.busy_token(&open.tenant));
+            let _ = self.send_limits(open, awake);
+            awake.cpu_past_quota = if is_quota_spent { awake.cpu_past_quota + cpu } else { Duration::ZERO };
+            if awake.cpu_past_quota > CPU_PAST_QUOTA && cell.has_run_code() {
+                self.bury_if_current(open, &cell, Some(QUOTA_SPENT)).await;
+            }
+        }
+        Some(needed_until.into_iter().fold(awake.measured_at + awake.interval, Instant::min))
+    }
+
+    /// All of a tenant's busy sessions together weigh as much as one job, when they compete for a core.
+    fn send_limits(&self, open: &OpenSession, awake: &Awake) -> Result<(), Problem> {
+        // Beside the sessions', there is the map's own clone and this one.
+        let busy = Arc::strong_count(&self.busy_token(&open.tenant)) - 2 + usize::from(awake.busy.is_none());
+        let cpu_weight = FULL_CPU_WEIGHT / busy as u64;
+        awake
+            .cell
+            .stay_awake(Some(wire::protocol::Awake { memory_mb: awake.grant.bytes() / MIB, cpu_weight }))
+    }
+
+    fn busy_token(&self, tenant: &str) -> Arc<()> {
+        self.local.busy.lock().expect("no holder panics").entry(tenant.to_owned()).or_default().clone()
+    }
+
+    /// Charges and audits what the cell has used outside runs. Gives that CPU time, and whether the quota is spent.
+    pub(super) async fn charge_spent(
+        &self,
+        open: &OpenSession,
+        cell: &SessionCell,
+        has_stopped: bool,
+    ) -> (Duration, bool) {
+        let spent = cell.take_spent();
+        // A run's connections are in its own result.
+        let network = if cell.is_in_run() { Network::default() } else { open.proxy.take_report() };
+        let has_acted = !spent.denied.is_empty() || has_visits(&network);
+        let (to_audit, to_charge) = {
+            let mut state = open.state();
+            let cpu_ms = Usage::ms(spent.cpu);
+            state.usage.cpu_ms += cpu_ms;
+            state.unaudited_cpu_ms += cpu_ms;
+            state.uncharged_cpu_ms += cpu_ms;
+            let is_due =
+                state.unaudited_cpu_ms >= if has_stopped { AUDITED_AT_STOP_MS } else { AUDITED_CPU_MS };
+            let to_audit =
+                if has_acted || is_due { std::mem::take(&mut state.unaudited_cpu_ms) } else { 0.0 };
+            let to_charge = state.uncharged_cpu_ms.floor();
+            state.uncharged_cpu_ms -= to_charge;
+            (to_audit, to_charge)
+        };
+        self.record_usage(open, to_audit, &spent.denied, &network);
+        // A tenant that has been removed has no quota left.
+        let Some(owner) = self.owner(open) else { return (spent.cpu, true) };
+        if to_charge == 0.0 {
+            return (spent.cpu, false);
+        }
+        match self.admitter.charge_cpu(&owner, to_charge as u64).await {
+            Ok(is_spent) => (spent.cpu, is_spent),
+            // The store is down, so it is charged later.
+            Err(_) => {
+                open.state().uncharged_cpu_ms += to_charge;
+                (spent.cpu, false)
+            }
+        }
+    }
+
+    pub(super) fn record_usage(&self, open: &OpenSession, cpu_ms: f64, denied: &[Denied], network: &Network) {
+        open.state().usage.add(denied, network);
+        if cpu_ms == 0.0 && denied.is_empty() && !has_visits(network) {
+            return;
+        }
+        let policy = open.state().record.policy.clone();
+        self.audit.record(&Event::SessionUsage {
+            id: &open.id,
+            tenant: &open.tenant,
+            user: open.user.as_deref(),
+            policy: &policy,
+            denied,
+            network: if has_visits(network) { Some(network) } else { None },
+            cpu_ms,
+        });
+    }
+}
+
+fn has_visits(network: &Network) -> bool {
+    !network.reached.is_empty() || !network.refused.is_empty()
+}
+
+impl Awake {
+    /// `cpu` is what it has used since it was last measured.
+    fn adapt(&mut self, cpu: Duration, busy_token: impl FnOnce() -> Arc<()>) {
+        let is_busy = cpu.div_duration_f64(self.measured_at.elapsed()) > BUSY;
+        self.busy = if is_busy { Some(busy_token()) } else { None };
+        self.interval =
+            if cpu.is_zero() { LONGEST_INTERVAL.min(2 * self.interval) } else { SHORTEST_INTERVAL };
+        self.measured_at = Instant::now();
+    }
+}

@@ -29,13 +29,34 @@ const sources = [];
 // The run that is not yet answered.
 let current = null;
 
+// `import` ignores NODE_PATH, so it would not find what `npm install -g` has installed.
+function withGlobalPackages(importHere) {
+  return async (name, options) => {
+    try {
+      return await importHere(name, options);
+    } catch (error) {
+      const packageName = /^(@[^/]+\/)?[^./][^/]*/.exec(name)?.[0];
+      const folder = Module.globalPaths.find((folder) => packageName && fs.existsSync(path.join(folder, packageName)));
+      if (error?.code !== "ERR_MODULE_NOT_FOUND" || !folder) {
+        throw error;
+      }
+      return importerIn(path.join(folder, "..", "main.js"))(name, options);
+    }
+  };
+}
+
+// The `import()` that a module of this name would have.
+function importerIn(filename) {
+  const module = Object.assign(new Module(filename), { filename });
+  module._compile("exports.import = (name, options) => import(name, options)", filename);
+  return module.exports.import;
+}
+
 function furnishGlobals() {
   const filename = path.resolve("main.js");
   const main = Object.assign(new Module(filename), { filename });
-  main._compile("exports.import = (name, options) => import(name, options)", filename);
-  hooks.import = main.exports.import;
-  main.exports = {};
   const require = Object.assign(Module.createRequire(filename), { main });
+  hooks.import = withGlobalPackages(importerIn(filename));
   Object.assign(globalThis, { require, module: main, exports: main.exports });
   Object.assign(globalThis, { __filename: filename, __dirname: path.dirname(filename) });
   Object.defineProperty(globalThis, "__cordon", { value: hooks });
@@ -153,6 +174,10 @@ async function execute(variables, stdin, code) {
   const run = (current = { number: sources.push(code) - 1, place: null, undo: [setVariables(variables)] });
   try {
     run.undo.push(setStdin(stdin));
+    if (process.env.NODE_USE_ENV_PROXY) {
+      // The session may have been given its network after this interpreter started.
+      require("./proxy.js");
+    }
     const { result, exceptionDetails } = await evaluate(`${rewriteImports(code)}\n//# sourceURL=run-${run.number}`);
     const { value } = unwrap(result);
     if (exceptionDetails) {

@@ -5,6 +5,7 @@ use super::children::in_thread;
 use super::connection::{CHUNK_BYTES, Connection};
 use super::protocol::{Entry, EntryKind, Listing, MAX_ENTRIES, Refusal, Reply};
 use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::{AccessFlags, access};
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
@@ -60,6 +61,8 @@ pub async fn rename(from: String, to: String) -> Reply<Entry> {
     match fs::rename(&from, &to) {
         // The session's folders are separate mounts.
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+            // Or a copy would be left of what then cannot be removed.
+            access(parent_of(Path::new(&from)), AccessFlags::W_OK)?;
             in_thread(move || {
                 copy_tree(Path::new(&from), Path::new(&to))?;
                 remove_tree(Path::new(&from))?;
@@ -141,8 +144,15 @@ fn behind_links(path: &Path) -> Reply<PathBuf> {
     Err(nix::errno::Errno::ELOOP.into())
 }
 
+fn parent_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
+}
+
 fn make_parent(path: &Path) -> io::Result<&Path> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let parent = parent_of(path);
     fs::create_dir_all(parent)?;
     Ok(parent)
 }

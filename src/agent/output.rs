@@ -5,42 +5,53 @@ use std::collections::VecDeque;
 pub struct Output {
     head: Vec<u8>,
     tail: VecDeque<u8>,
-    /// How much each of the two holds at most.
+    /// How much of each of the two is shown by [`Self::kept`]. The head holds no more.
     half: usize,
+    /// The same as `half`, unless [`Self::widen_tail`] has been called.
+    most_tail_bytes: usize,
     /// All that was ever written.
     written: u64,
 }
 
 impl Output {
     pub fn new(most_bytes: u64) -> Self {
-        Self { head: Vec::new(), tail: VecDeque::new(), half: (most_bytes as usize / 2).max(1), written: 0 }
+        let half = (most_bytes as usize / 2).max(1);
+        Self { head: Vec::new(), tail: VecDeque::new(), half, most_tail_bytes: half, written: 0 }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
         self.written += bytes.len() as u64;
         let (for_head, rest) = bytes.split_at(bytes.len().min(self.half - self.head.len()));
         self.head.extend_from_slice(for_head);
-        let rest = &rest[rest.len().saturating_sub(self.half)..];
-        self.tail.drain(..(self.tail.len() + rest.len()).saturating_sub(self.half));
+        let rest = &rest[rest.len().saturating_sub(self.most_tail_bytes)..];
+        self.tail.drain(..(self.tail.len() + rest.len()).saturating_sub(self.most_tail_bytes));
         self.tail.extend(rest);
     }
 
-    pub fn kept_bytes(&self) -> usize {
+    /// Lets this much more be written before a reader would miss some.
+    pub fn widen_tail(&mut self, bytes: usize) {
+        self.most_tail_bytes += bytes;
+    }
+
+    pub fn held_bytes(&self) -> usize {
         self.head.len() + self.tail.len()
     }
 
+    /// How much [`Self::kept`] leaves out.
     pub fn dropped_bytes(&self) -> u64 {
-        self.written - self.kept_bytes() as u64
+        self.written.saturating_sub(2 * self.half as u64)
     }
 
     /// How much more can be written before a reader at `offset` would miss some.
     pub fn room_for_reader(&self, offset: u64) -> usize {
-        (offset.max(self.half as u64).saturating_add(self.half as u64)).saturating_sub(self.written) as usize
+        let end = offset.max(self.half as u64).saturating_add(self.most_tail_bytes as u64);
+        end.saturating_sub(self.written) as usize
     }
 
     pub fn kept(&self) -> Vec<u8> {
-        let (first, second) = self.tail.as_slices();
-        [&self.head, first, second].concat()
+        let mut kept = self.head.clone();
+        kept.extend(self.tail.range(self.tail.len().saturating_sub(self.half)..));
+        kept
     }
 
     /// The first bytes that are kept at `offset` or after it, with their own offset.

@@ -45,6 +45,8 @@ pub struct Process {
     /// `None` if it has no stdin, or that was closed. Locked for each request, so that none are mixed.
     input: Mutex<Option<Stream>>,
     has_terminal: bool,
+    /// Its input so far does not end with a line end.
+    is_mid_line: Cell<bool>,
 }
 
 impl Process {
@@ -76,6 +78,7 @@ impl Process {
             sources: RefCell::new(sources),
             input: Mutex::new(input),
             has_terminal,
+            is_mid_line: Cell::new(false),
         });
         for which in 0..2 {
             tokio::task::spawn_local(process.clone().read_to_end(which));
@@ -112,6 +115,9 @@ impl Process {
         for which in 0..2 {
             let Some(source) = self.sources.borrow()[which].clone() else { continue };
             for _ in 0..MOST_READS_AT_EXIT {
+                // The exit cannot wait for a follower, so more is kept for it instead.
+                let lacking = READ_BYTES - self.room_for_followers(which);
+                self.outputs.borrow_mut()[which].widen_tail(lacking);
                 if !matches!(self.read(which, source.get_ref(), READ_BYTES), Ok(1..)) {
                     break;
                 }
@@ -146,6 +152,9 @@ impl Process {
         let input = input.as_ref().ok_or_else(|| {
             Refusal::new(libc::EPIPE, "its stdin is closed, or it was started without `stdin: true`")
         })?;
+        if let Some(last) = bytes.last() {
+            self.is_mid_line.set(![b'\n', b'\r', CONTROL_D].contains(last));
+        }
         while !bytes.is_empty() {
             tokio::select! {
                 written = input.async_io(Interest::WRITABLE, |mut file| file.write(bytes)) => bytes = &bytes[written?..],
@@ -157,7 +166,9 @@ impl Process {
 
     pub async fn close_input(&self) -> Reply<()> {
         if self.has_terminal {
-            return self.write(&[CONTROL_D]).await;
+            // In the middle of a line, the first only passes on what has been typed.
+            let keys: &[u8] = if self.is_mid_line.get() { &[CONTROL_D, CONTROL_D] } else { &[CONTROL_D] };
+            return self.write(keys).await;
         }
         *self.input.lock().await = None;
         Ok(())
@@ -199,15 +210,9 @@ impl Process {
         self.sources.borrow_mut()[which] = None;
     }
 
-    /// Leaves room for a pipe's worth more, which [`Self::on_exit`] takes without waiting.
     fn room_for_followers(&self, which: usize) -> usize {
         let output = &self.outputs.borrow()[which];
-        let room_for = |cursor: Rc<Cursor>| {
-            let offset = cursor.get()[which];
-            let is_up_to_date = output.read_from(offset, 0).is_none();
-            let room = output.room_for_reader(offset);
-            if is_up_to_date { room } else { room.saturating_sub(READ_BYTES) }
-        };
+        let room_for = |cursor: Rc<Cursor>| output.room_for_reader(cursor.get()[which]);
         self.followers.borrow().iter().filter_map(Weak::upgrade).map(room_for).fold(READ_BYTES, usize::min)
     }
 

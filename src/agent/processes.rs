@@ -38,7 +38,7 @@ impl Processes {
         for index in (0..all.len()).rev() {
             if all[index].has_exited() {
                 count += 1;
-                bytes += all[index].outputs.borrow().iter().map(|output| output.kept_bytes()).sum::<usize>();
+                bytes += all[index].outputs.borrow().iter().map(|output| output.held_bytes()).sum::<usize>();
                 if count >= MOST_EXITED || bytes > MOST_EXITED_OUTPUT_BYTES {
                     all.remove(index);
                 }

@@ -51,6 +51,8 @@ pub enum Notice {
 pub enum Request {
     /// From now on, this interpreter and what it starts are the present run. → whether it is still alive
     BeginRun { interpreter: u64 },
+    /// Asks for nothing but the empty part.
+    Ping,
 
     /// → [`ProcessInfo`]
     Start(ProcessSpec),

@@ -136,6 +136,7 @@ impl Agent {
                 self.reap_children().await?;
                 reply(link, self.interpreters.begin_run(interpreter)).await
             }
+            Request::Ping => Ok(()),
             Request::Start(spec) => {
                 let number = spec.number;
                 let started = processes.start(&self.children, spec);

@@ -7,10 +7,11 @@ use super::files::place_of;
 use super::protocol::{Refusal, Reply};
 use flate2::bufread::MultiGzDecoder;
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, BufWriter, PipeReader, Read, Write};
+use std::io::{self, BufReader, BufWriter, PipeReader, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use tar::{Archive, Builder, EntryType, Header};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::unix::pipe;
 use walkdir::WalkDir;
 
@@ -27,7 +28,7 @@ pub async fn pack(mut link: Connection, path: String) -> io::Result<()> {
     link.send(&Reply::Ok(())).await?;
     let mut reader = pipe::Receiver::from_owned_fd(reader.into())?;
     let mut buffer = vec![0; CHUNK_BYTES];
-    while let count @ 1.. = reader.read(&mut buffer).await? {
+    while let count @ 1.. = tokio::io::AsyncReadExt::read(&mut reader, &mut buffer).await? {
         link.send_part(&buffer[..count]).await?;
     }
     if packed.await.is_ok() { link.send_part(&[]).await } else { Ok(()) }
@@ -66,6 +67,8 @@ fn append(builder: &mut Builder<impl Write>, root: &Path, path: &Path) -> io::Re
     let metadata = path.symlink_metadata()?;
     let mut header = Header::new_gnu();
     header.set_metadata(&metadata);
+    // The line above leaves the file's type in the mode, where other programs expect only permissions.
+    header.set_mode(metadata.mode() & 0o7777);
     if metadata.is_symlink() {
         builder.append_link(&mut header, name, path.read_link()?)
     } else if metadata.is_dir() {
@@ -78,9 +81,11 @@ fn append(builder: &mut Builder<impl Write>, root: &Path, path: &Path) -> io::Re
     }
 }
 
-fn read_archive(input: PipeReader, root: &Path) -> io::Result<()> {
-    let mut input = BufReader::with_capacity(CHUNK_BYTES, input);
-    let is_compressed = input.fill_buf()?.starts_with(&GZIP_MAGIC);
+fn read_archive(mut input: PipeReader, root: &Path) -> io::Result<()> {
+    let mut start = Vec::new();
+    (&mut input).take(GZIP_MAGIC.len() as u64).read_to_end(&mut start)?;
+    let is_compressed = start == GZIP_MAGIC;
+    let input = BufReader::with_capacity(CHUNK_BYTES, io::Cursor::new(start).chain(input));
     let input: Box<dyn Read> =
         if is_compressed { Box::new(MultiGzDecoder::new(input)) } else { Box::new(input) };
     let mut archive = Archive::new(input);

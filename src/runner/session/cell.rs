@@ -60,6 +60,8 @@ pub struct SessionCell {
     pub(super) is_in_run: AtomicBool,
     pub(super) has_run_code: AtomicBool,
     pub(super) stop: CancellationToken,
+    /// An interpreter's reply could not be read, so the cell was stopped.
+    pub(super) has_bad_reply: AtomicBool,
     disk_name: Option<String>,
     asking_init: tokio::sync::Mutex<()>,
     measures: Mutex<Measures>,
@@ -142,6 +144,7 @@ impl SessionCell {
             is_in_run: false.into(),
             has_run_code: false.into(),
             stop: stop.clone(),
+            has_bad_reply: false.into(),
             disk_name: disk.map(String::from),
             asking_init: Default::default(),
             measures: Mutex::default(),
@@ -171,7 +174,7 @@ impl SessionCell {
             cell.agent = Some(agent);
         }
         if starts_interpreter {
-            let mut first = Interpreter::new(FIRST_INTERPRETER, pipes, !job.network.is_empty(), None)?;
+            let mut first = Interpreter::new(FIRST_INTERPRETER, pipes, job.network.clone(), None)?;
             let mut runs = cell.runs.lock().await;
             cell.await_driver(&mut first, &mut runs.outcomes, job, start.memory_bytes).await?;
             runs.interpreters.insert((job.language.clone(), String::new()), first);
@@ -273,7 +276,11 @@ impl SessionCell {
         // The supervisor ends a cell whose PID 1 has too many messages unread.
         let _one_at_a_time = self.asking_init.lock().await;
         let channel = AsyncChannel::new(self.send_to_init(operation, file)?).map_err(Problem::shortage)?;
-        let FileReply { result, disk } = channel.receive().await.map_err(AgentLink::lost)?;
+        let reply = match (&self.agent, operation) {
+            (Some(agent), FileOperation::Save) => agent.excused_during(channel.receive()).await,
+            _ => channel.receive().await,
+        };
+        let FileReply { result, disk } = reply.map_err(AgentLink::lost)?;
         self.measures().disk = Some(disk);
         if matches!(operation, FileOperation::Restore) {
             self.is_baseline_stale.store(true, Ordering::Relaxed);
@@ -299,6 +306,14 @@ impl SessionCell {
     /// Kills its processes. [`Self::ended`] then tells when its files are safe.
     pub fn stop(&self) {
         self.stop.cancel();
+    }
+
+    /// If it was stopped because something in it broke the protocol: what, as the start of a sentence.
+    pub fn fault(&self) -> Option<&'static str> {
+        if self.has_bad_reply.load(Ordering::Relaxed) {
+            return Some("An interpreter sent a reply that is not valid");
+        }
+        self.agent.as_ref()?.fault()
     }
 
     /// Also once it has only been told to.

@@ -7,7 +7,7 @@
 
 use super::agent::{AgentLink, socket_pair};
 use crate::agent::protocol::Order;
-use crate::job::{Image, Problem};
+use crate::job::{Destination, Image, Problem};
 use crate::memory_file::sealed;
 use crate::runner::launch::Pipes;
 use crate::runner::outputs::Outputs;
@@ -38,8 +38,8 @@ pub struct DriverReply {
 pub struct Interpreter {
     pub number: u64,
     pub driver: UnixStream,
-    /// Whether it was started with the proxy's variables.
-    pub knows_of_proxy: bool,
+    /// The session's network when it started, from which it has its proxy variables.
+    pub network: Vec<Destination>,
     /// How many runs it has had, the empty one that starts it included.
     pub runs: u64,
     /// `None` during a run.
@@ -63,7 +63,7 @@ impl Interpreter {
     pub fn new(
         number: u64,
         pipes: Pipes,
-        knows_of_proxy: bool,
+        network: Vec<Destination>,
         permit: Option<Permit>,
     ) -> Result<Self, Problem> {
         let driver = std::os::unix::net::UnixStream::from(pipes.stdin);
@@ -71,13 +71,17 @@ impl Interpreter {
             .set_nonblocking(true)
             .and_then(|()| UnixStream::from_std(driver))
             .map_err(Problem::fault)?;
-        let mut interpreter = Self { number, driver, knows_of_proxy, runs: 0, drain: None };
+        let mut interpreter = Self { number, driver, network, runs: 0, drain: None };
         interpreter.put_back(Streams { outputs: Outputs::new(pipes.stdout, pipes.stderr)?, _permit: permit });
         Ok(interpreter)
     }
 
     /// Has the agent start another.
-    pub async fn start(agent: &AgentLink, command: &[u8], knows_of_proxy: bool) -> Result<Self, Problem> {
+    pub async fn start(
+        agent: &AgentLink,
+        command: &[u8],
+        network: Vec<Destination>,
+    ) -> Result<Self, Problem> {
         let permit = agent.take_sockets(3)?;
         let (stdin, driver) = socket_pair().map_err(Problem::shortage)?;
         let (stdout, stdout_writer) = pipe().map_err(Problem::shortage)?;
@@ -93,7 +97,7 @@ impl Interpreter {
                 stderr: stderr_writer,
             })
             .await?;
-        Self::new(number, Pipes { stdin, stdout, stderr }, knows_of_proxy, Some(permit))
+        Self::new(number, Pipes { stdin, stdout, stderr }, network, Some(permit))
     }
 
     pub async fn take_streams(&mut self) -> Result<Streams, Problem> {

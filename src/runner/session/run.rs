@@ -126,7 +126,7 @@ impl SessionCell {
         // From here on, each run is announced to the agent.
         self.note_code_started();
         // A frozen agent takes the order once the first run has begun.
-        let mut interpreter = Interpreter::start(self.agent()?, &command, !job.network.is_empty()).await?;
+        let mut interpreter = Interpreter::start(self.agent()?, &command, job.network.clone()).await?;
         self.await_driver(&mut interpreter, outcomes, job, memory_bytes).await?;
         Ok(interpreter)
     }
@@ -177,7 +177,7 @@ impl SessionCell {
             return Ok(interpreter::request(&job.code, None));
         }
         let mut env = BTreeMap::new();
-        if !job.network.is_empty() && !interpreter.knows_of_proxy {
+        if !job.network.is_empty() && job.network != interpreter.network {
             env.extend(proxied::variables(&job.network));
         }
         env.extend(options.env.clone());
@@ -214,6 +214,11 @@ impl SessionCell {
             };
             outcome.files_truncated = files.files_truncated || (collected.is_err() && wants_files);
             outcome.disk = self.disk().unwrap_or_default();
+        }
+        if outcome.cause == Some(Cause::Cancelled) && self.fault().is_some() {
+            // Nobody has cancelled it: the session's own code has broken it.
+            outcome.cause = None;
+            outcome.exit = None;
         }
         let lost_a_process = outcome.lost_a_process;
         if lost_a_process && outcome.exit != Some(Exit::Code(0)) {
@@ -347,7 +352,10 @@ impl SessionCell {
                     listening = read.is_ok_and(|count| count > 0) && line.len() <= MAX_REPLY_BYTES && !line.ends_with(b"\n");
                     match line.strip_suffix(b"\n").map(serde_json::from_slice) {
                         Some(Ok(reply)) => return Ok(Answer::Replied(reply)),
-                        _ if !listening && !line.is_empty() => self.stop(),
+                        _ if !listening && !line.is_empty() => {
+                            self.has_bad_reply.store(true, Ordering::Relaxed);
+                            self.stop();
+                        }
                         _ => {}
                     }
                 }

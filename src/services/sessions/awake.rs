@@ -19,6 +19,8 @@ use wire::protocol::FULL_CPU_WEIGHT;
 /// The interval doubles up to the longest while the session uses no CPU time.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(4);
+/// While requests wait for the agent, it is asked this often whether it is still alive.
+const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// Requests that follow each other more closely than this are spared a reading and a charge between them.
 const LINGER: Duration = Duration::from_millis(50);
 /// What a session may use once its quota is spent, so that its files can still be fetched.
@@ -37,7 +39,7 @@ pub(super) struct Awake {
     busy: Option<Arc<()>>,
     measured_at: Instant,
     interval: Duration,
-    cpu_past_quota: Duration,
+    pinged_at: Instant,
 }
 
 /// A session's cell, which runs for as long as this exists.
@@ -70,7 +72,7 @@ impl Sessions {
                 busy: None,
                 measured_at: Instant::now(),
                 interval: SHORTEST_INTERVAL,
-                cpu_past_quota: Duration::ZERO,
+                pinged_at: Instant::now(),
             });
             self.send_limits(open, woken)?;
             open.changed.notify_one();
@@ -80,7 +82,7 @@ impl Sessions {
 
     /// Measures an awake session if that is due, and lets it be frozen once nothing needs it. Gives when to call
     /// this again.
-    pub(super) async fn tend_awake(&self, open: &OpenSession) -> Option<Instant> {
+    pub(super) async fn tend_awake(&self, open: &Arc<OpenSession>) -> Option<Instant> {
         let mut slot = open.awake.lock().await;
         let awake = slot.as_mut()?;
         let cell = awake.cell.clone();
@@ -102,20 +104,27 @@ impl Sessions {
             *slot = None;
             drop(slot);
             self.charge_spent(open, &cell, true).await;
+            self.stop_if_past_quota(open, &cell).await;
             return None;
         }
         if awake.measured_at + awake.interval <= Instant::now() {
             cell.measure().await;
             open.note_measures(&cell);
-            let (cpu, is_quota_spent) = self.charge_spent(open, &cell, false).await;
+            let cpu = self.charge_spent(open, &cell, false).await;
             awake.adapt(cpu, || self.busy_token(&open.tenant));
             let _ = self.send_limits(open, awake);
-            awake.cpu_past_quota = if is_quota_spent { awake.cpu_past_quota + cpu } else { Duration::ZERO };
-            if awake.cpu_past_quota > CPU_PAST_QUOTA && cell.has_run_code() {
-                self.bury_if_current(open, &cell, Some(QUOTA_SPENT)).await;
-            }
+            self.stop_if_past_quota(open, &cell).await;
+            awake.ping_if_due(open);
         }
         Some(needed_until.into_iter().fold(awake.measured_at + awake.interval, Instant::min))
+    }
+
+    async fn stop_if_past_quota(&self, open: &OpenSession, cell: &Arc<SessionCell>) {
+        let is_past_quota = open.state().cpu_past_quota > CPU_PAST_QUOTA;
+        if is_past_quota && cell.has_run_code() && !cell.is_ending() {
+            self.bury_if_current(open, cell, Some(QUOTA_SPENT)).await;
+            open.state().cpu_past_quota = Duration::ZERO;
+        }
     }
 
     /// All of a tenant's busy sessions together weigh as much as one job, when they compete for a core.
@@ -132,13 +141,13 @@ impl Sessions {
         self.local.busy.lock().expect("no holder panics").entry(tenant.to_owned()).or_default().clone()
     }
 
-    /// Charges and audits what the cell has used outside runs. Gives that CPU time, and whether the quota is spent.
+    /// Charges and audits what the cell has used outside runs. Gives that CPU time.
     pub(super) async fn charge_spent(
         &self,
         open: &OpenSession,
         cell: &SessionCell,
         has_stopped: bool,
-    ) -> (Duration, bool) {
+    ) -> Duration {
         let spent = cell.take_spent();
         // A run's connections are in its own result.
         let network = if cell.is_in_run() { Network::default() } else { open.proxy.take_report() };
@@ -158,19 +167,22 @@ impl Sessions {
             (to_audit, to_charge)
         };
         self.record_usage(open, to_audit, &spent.denied, &network);
-        // A tenant that has been removed has no quota left.
-        let Some(owner) = self.owner(open) else { return (spent.cpu, true) };
         if to_charge == 0.0 {
-            return (spent.cpu, false);
+            return spent.cpu;
         }
-        match self.admitter.charge_cpu(&owner, to_charge as u64).await {
-            Ok(is_spent) => (spent.cpu, is_spent),
+        let is_quota_spent = match self.owner(open) {
+            Some(owner) => self.admitter.charge_cpu(&owner, to_charge as u64).await,
+            // A tenant that has been removed has no quota left.
+            None => Ok(true),
+        };
+        let mut state = open.state();
+        match is_quota_spent {
+            Ok(true) => state.cpu_past_quota += spent.cpu,
+            Ok(false) => state.cpu_past_quota = Duration::ZERO,
             // The store is down, so it is charged later.
-            Err(_) => {
-                open.state().uncharged_cpu_ms += to_charge;
-                (spent.cpu, false)
-            }
+            Err(_) => state.uncharged_cpu_ms += to_charge,
         }
+        spent.cpu
     }
 
     pub(super) fn record_usage(&self, open: &OpenSession, cpu_ms: f64, denied: &[Denied], network: &Network) {
@@ -196,6 +208,20 @@ fn has_visits(network: &Network) -> bool {
 }
 
 impl Awake {
+    /// A request that the agent has taken up would wait for ever, if the session's code then stopped the agent.
+    fn ping_if_due(&mut self, open: &Arc<OpenSession>) {
+        if open.state().waking_uses == 0 || self.pinged_at.elapsed() < PING_INTERVAL {
+            return;
+        }
+        self.pinged_at = Instant::now();
+        let awake = AwakeCell { cell: self.cell.clone(), _in_use: open.begin_use(true) };
+        tokio::spawn(async move {
+            if let Ok(agent) = awake.agent() {
+                agent.check_alive().await;
+            }
+        });
+    }
+
     /// `cpu` is what it has used since it was last measured.
     fn adapt(&mut self, cpu: Duration, busy_token: impl FnOnce() -> Arc<()>) {
         let is_busy = cpu.div_duration_f64(self.measured_at.elapsed()) > BUSY;

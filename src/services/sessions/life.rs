@@ -229,7 +229,7 @@ impl Sessions {
             Ok(Some(Cause::MemoryLimit)) => "The session ran out of memory",
             Ok(Some(Cause::Violation(_))) => "A process made a system call that the session's policy forbids",
             Ok(Some(Cause::Timeout | Cause::CpuLimit)) => "The session passed a limit on its time",
-            _ => "The session's main process ended",
+            _ => cell.fault().unwrap_or("The session's main process ended"),
         };
         if cause.is_none() && !open.closing.is_cancelled() {
             tracing::warn!(session = open.id, cause = own_cause, "a session lost its cell");

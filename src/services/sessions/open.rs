@@ -75,6 +75,8 @@ pub(super) struct State {
     /// Parts of what it has used between runs.
     pub uncharged_cpu_ms: f64,
     pub unaudited_cpu_ms: f64,
+    /// What it has used between runs since its quota was spent.
+    pub cpu_past_quota: Duration,
     /// Uploads under way: how many have begun, and the bytes that have been charged for those not finished.
     pub uploads_begun: u64,
     pub unfinished_upload_bytes: u64,
@@ -176,6 +178,7 @@ impl OpenSession {
                 usage: SessionUsage::default(),
                 uncharged_cpu_ms: 0.0,
                 unaudited_cpu_ms: 0.0,
+                cpu_past_quota: Duration::ZERO,
                 uploads_begun: 0,
                 unfinished_upload_bytes: 0,
             }),

@@ -154,6 +154,9 @@ impl Sessions {
             return Err(crate::runner::needs_agent(&job.policy));
         }
         self.check_still_allowed(caller, &job, open.is_on_disk())?;
+        if request.command.iter().chain(request.argv.iter().flatten()).any(|word| word.contains('\0')) {
+            return Err(Problem::invalid("command and argv", "cannot hold a NUL character"));
+        }
         job.args = match (request.command, request.argv) {
             (Some(command), None) => vec![shell.program.display().to_string(), "-c".to_owned(), command],
             (None, Some(argv)) if !argv.is_empty() => argv,

@@ -122,6 +122,26 @@ def test_a_timeout_kills_one_process(session):
     assert_answers(other, "still")
 
 
+def test_sigkill_also_ends_what_has_left_the_process_group(session):
+    process = session.start("set -m; (setsid sleep 101; :) & (sleep 102 &); sleep 103")
+
+    def count():
+        return session.printed(r"cat /proc/[0-9]*/cmdline | tr '\0' '\n' | grep -cx '10[123]'; :")
+
+    wait_for("all three", lambda: count() == "3\n", 30)
+    process.signal("SIGKILL")
+    wait_for("their ends", lambda: count() == "0\n", 30)
+
+
+def test_sigint_for_a_terminal_goes_to_its_foreground(session):
+    shell = session.start(argv=["bash", "-i"], pty={"cols": 80, "rows": 24})
+    shell.write(b"sh -c 'echo $((6 * 7)); exec sleep 100'\n")
+    shell.wait_for_output("42")
+    shell.signal("SIGINT")
+    shell.write(b"exit\n")
+    assert shell.ended()["exit_code"] == 130
+
+
 def test_a_terminal_has_a_size_and_control_keys(session):
     code = "echo $TERM >&2; stty size; read -r; stty size </dev/tty; exec cat"
     process = session.start(code, pty={"cols": 100, "rows": 30})

@@ -1,9 +1,9 @@
 //! The session's interpreters. The gateway talks to each one itself; the agent starts them, and ends their runs.
 
 use super::children::Children;
+use super::process_table::ProcessTable;
 use super::protocol::{FIRST_INTERPRETER, Reply};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use privileged::sys::for_main_crate::spawn::ChildSetup;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -78,18 +78,8 @@ impl Interpreters {
     pub fn signal_run(&self, signal: Signal) {
         let run = self.run.get();
         let Some(interpreter) = self.pids.borrow().get(&run.interpreter).copied() else { return };
-        let (parents, newest) = (parents(), last_pid());
-        let mut found = vec![interpreter];
-        let mut next = 0;
-        while let Some(parent) = found.get(next).copied() {
-            let children = parents.iter().filter(|(_, own)| *own == parent).map(|(pid, _)| *pid);
-            found.extend(children.filter(|pid| was_given_between(*pid, run.last_pid, newest)));
-            next += 1;
-        }
-        for pid in found {
-            // It may have just ended.
-            let _ = kill(Pid::from_raw(pid), signal);
-        }
+        let (table, newest) = (ProcessTable::read(), last_pid());
+        table.signal_trees(vec![interpreter], |pid| was_given_between(pid, run.last_pid, newest), signal);
     }
 }
 
@@ -116,18 +106,6 @@ fn was_given_between(pid: i32, before: i32, last: i32) -> bool {
 fn last_pid() -> i32 {
     let text = fs::read_to_string("/proc/loadavg").unwrap_or_default();
     text.split_whitespace().last().and_then(|word| word.parse().ok()).unwrap_or(0)
-}
-
-/// Each process that can be seen, with its parent.
-fn parents() -> Vec<(i32, i32)> {
-    let with_parent = |entry: io::Result<fs::DirEntry>| {
-        let pid: i32 = entry.ok()?.file_name().to_str()?.parse().ok()?;
-        let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-        // The state and then the parent follow the name, which can hold anything.
-        let after_name = String::from_utf8_lossy(stat.rsplit(|byte| *byte == b')').next()?).into_owned();
-        Some((pid, after_name.split_whitespace().nth(1)?.parse().ok()?))
-    };
-    fs::read_dir("/proc").into_iter().flatten().filter_map(with_parent).collect()
 }
 
 #[cfg(test)]

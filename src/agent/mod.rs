@@ -11,6 +11,7 @@ mod interpreters;
 mod output;
 mod ports;
 mod process;
+mod process_table;
 mod processes;
 pub mod protocol;
 mod serve;

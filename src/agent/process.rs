@@ -2,8 +2,11 @@
 
 use super::children::Children;
 use super::output::Output;
+use super::process_table::ProcessTable;
 use super::protocol::{ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
+use nix::sys::signal::Signal;
+use nix::unistd::tcgetpgrp;
 use privileged::sys::for_main_crate::spawn::{ChildSetup, send_signal, set_terminal_size};
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -130,10 +133,29 @@ impl Process {
         self.changed.notify_waiters();
     }
 
-    /// To its whole process group, as a terminal would send it.
+    /// To its process group. A terminal's own signals go where its keys would send them, and SIGKILL also reaches
+    /// all that the process has started.
     pub fn signal(&self, signal: i32) -> Reply<()> {
         self.check_running()?;
-        Ok(send_signal(-self.pid, signal)?)
+        let group = match signal {
+            libc::SIGINT | libc::SIGQUIT | libc::SIGTSTP => self.foreground_group().unwrap_or(self.pid),
+            _ => self.pid,
+        };
+        if signal == libc::SIGKILL {
+            // Shells with job control, and programs such as `timeout`, make process groups of their own.
+            let table = ProcessTable::read();
+            table.signal_trees(table.led_by(self.pid), |_| true, Signal::SIGKILL);
+        }
+        Ok(send_signal(-group, signal)?)
+    }
+
+    fn foreground_group(&self) -> Option<i32> {
+        let terminal = self.sources.borrow()[0].clone()?;
+        match tcgetpgrp(terminal.get_ref()) {
+            // 0 means that it has none. For `kill`, 0 and 1 would mean the agent's own group and every process.
+            Ok(group) if group.as_raw() > 1 => Some(group.as_raw()),
+            _ => None,
+        }
     }
 
     pub fn resize(&self, size: TerminalSize) -> Reply<()> {

@@ -42,6 +42,11 @@ pub(super) struct Awake {
     pinged_at: Instant,
 }
 
+pub(super) struct Charged {
+    cpu: Duration,
+    is_quota_spent: bool,
+}
+
 /// A session's cell, which runs for as long as this exists.
 pub struct AwakeCell {
     pub(super) cell: Arc<SessionCell>,
@@ -103,28 +108,34 @@ impl Sessions {
             open.note_measures(&cell);
             *slot = None;
             drop(slot);
-            self.charge_spent(open, &cell, true).await;
-            self.stop_if_past_quota(open, &cell).await;
+            self.charge_and_enforce(open, &cell, true).await;
             return None;
         }
         if awake.measured_at + awake.interval <= Instant::now() {
             cell.measure().await;
             open.note_measures(&cell);
-            let cpu = self.charge_spent(open, &cell, false).await;
+            let cpu = self.charge_and_enforce(open, &cell, false).await;
             awake.adapt(cpu, || self.busy_token(&open.tenant));
             let _ = self.send_limits(open, awake);
-            self.stop_if_past_quota(open, &cell).await;
             awake.ping_if_due(open);
         }
         Some(needed_until.into_iter().fold(awake.measured_at + awake.interval, Instant::min))
     }
 
-    async fn stop_if_past_quota(&self, open: &OpenSession, cell: &Arc<SessionCell>) {
-        let is_past_quota = open.state().cpu_past_quota > CPU_PAST_QUOTA;
-        if is_past_quota && cell.has_run_code() && !cell.is_ending() {
+    /// As [`Self::charge_spent`], and ends the cell if it has gone on past its quota. Gives the CPU time.
+    async fn charge_and_enforce(
+        &self,
+        open: &OpenSession,
+        cell: &Arc<SessionCell>,
+        has_stopped: bool,
+    ) -> Duration {
+        let Charged { cpu, is_quota_spent } = self.charge_spent(open, cell, has_stopped).await;
+        // It adds up across freezes, or many short requests would keep the session's code running.
+        let is_past_grace = open.state().cpu_past_quota > CPU_PAST_QUOTA;
+        if is_quota_spent && is_past_grace && cell.has_run_code() && !cell.is_ending() {
             self.bury_if_current(open, cell, Some(QUOTA_SPENT)).await;
-            open.state().cpu_past_quota = Duration::ZERO;
         }
+        cpu
     }
 
     /// All of a tenant's busy sessions together weigh as much as one job, when they compete for a core.
@@ -141,13 +152,13 @@ impl Sessions {
         self.local.busy.lock().expect("no holder panics").entry(tenant.to_owned()).or_default().clone()
     }
 
-    /// Charges and audits what the cell has used outside runs. Gives that CPU time.
+    /// Charges and audits what the cell has used outside runs.
     pub(super) async fn charge_spent(
         &self,
         open: &OpenSession,
         cell: &SessionCell,
         has_stopped: bool,
-    ) -> Duration {
+    ) -> Charged {
         let spent = cell.take_spent();
         // A run's connections are in its own result.
         let network = if cell.is_in_run() { Network::default() } else { open.proxy.take_report() };
@@ -168,7 +179,7 @@ impl Sessions {
         };
         self.record_usage(open, to_audit, &spent.denied, &network);
         if to_charge == 0.0 {
-            return spent.cpu;
+            return Charged { cpu: spent.cpu, is_quota_spent: false };
         }
         let is_quota_spent = match self.owner(open) {
             Some(owner) => self.admitter.charge_cpu(&owner, to_charge as u64).await,
@@ -182,7 +193,7 @@ impl Sessions {
             // The store is down, so it is charged later.
             Err(_) => state.uncharged_cpu_ms += to_charge,
         }
-        spent.cpu
+        Charged { cpu: spent.cpu, is_quota_spent: is_quota_spent.unwrap_or(false) }
     }
 
     pub(super) fn record_usage(&self, open: &OpenSession, cpu_ms: f64, denied: &[Denied], network: &Network) {

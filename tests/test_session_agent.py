@@ -84,7 +84,7 @@ def test_killing_it_between_runs_is_reported_and_the_cpu_time_is_charged(session
     with process.events() as events:
         process.write(b"\n")
         assert events.until("exit")["signal"] == "SIGKILL"
-    assert cpu_charged(session) >= before + 190
+    wait_for("the charge", lambda: cpu_charged(session) >= before + 190)
     result = session.result("echo $x")
     assert (result["stdout"], result["state_lost"]) == ("\n", True)
 
@@ -94,7 +94,7 @@ def test_a_runs_deadline_and_charge_hold_while_it_is_stopped(session):
     result = session.result(f"{STOP_AGENT}; {SPIN}", limits={"cpu_ms": 200})
     assert (result["status"], result["state_lost"]) == ("cpu_limit", True), result
     assert result["usage"]["cpu_ms"] >= 200
-    assert cpu_charged(session) >= before + 200
+    wait_for("the charge", lambda: cpu_charged(session) >= before + 200)
 
 
 def test_the_timeout_of_a_process_holds_while_it_is_stopped(session):

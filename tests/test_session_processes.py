@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -26,6 +27,18 @@ def assert_answers(process, word):
     """Of a process that runs `ECHO`."""
     assert process.write(f"{word}\n".encode()).status == 204
     process.wait_for_output(f"got {word}\n")
+
+
+def sleepers(session):
+    """The argument of each `sleep` in the session."""
+    return set(re.findall(r"sleep\0(\d+)\0", session.start("cat /proc/[0-9]*/cmdline").ended()["stdout"]))
+
+
+def test_a_policy_without_child_processes_refuses_them(client):
+    with Workspace(client, "python", policy="strict") as session:
+        for reply in session.tell("processes", {"command": ":"}), session.submit("", context="other"):
+            assert "strict" in problem(reply, 403)
+        assert session.value("1") == "1"
 
 
 def test_a_command_gives_its_output_and_exit_code(session):
@@ -124,19 +137,15 @@ def test_a_timeout_kills_one_process(session):
 
 def test_sigkill_also_ends_what_has_left_the_process_group(session):
     process = session.start("set -m; (setsid sleep 101; :) & (sleep 102 &); sleep 103")
-
-    def count():
-        return session.printed(r"cat /proc/[0-9]*/cmdline | tr '\0' '\n' | grep -cx '10[123]'; :")
-
-    wait_for("all three", lambda: count() == "3\n", 30)
+    wait_for("all three", lambda: sleepers(session) == {"101", "102", "103"}, 30)
     process.signal("SIGKILL")
-    wait_for("their ends", lambda: count() == "0\n", 30)
+    wait_for("their ends", lambda: not sleepers(session), 30)
 
 
 def test_sigint_for_a_terminal_goes_to_its_foreground(session):
     shell = session.start(argv=["bash", "-i"], pty={"cols": 80, "rows": 24})
-    shell.write(b"sh -c 'echo $((6 * 7)); exec sleep 100'\n")
-    shell.wait_for_output("42")
+    shell.write(b"echo answer$((6 * 7)) >f; tail -f f\n")
+    shell.wait_for_output("answer42")
     shell.signal("SIGINT")
     shell.write(b"exit\n")
     assert shell.ended()["exit_code"] == 130
@@ -247,9 +256,7 @@ def test_a_timed_out_run_leaves_other_processes_alone(either_client, language, s
         result = session.result(wait, language, limits={"timeout_ms": 300})
         assert (result["status"], result["state_lost"]) == ("timeout", False), result
         assert_answers(process, "still")
-        commands = session.start(r"cat /proc/[0-9]*/cmdline | tr '\0' ' '").ended()["stdout"]
-        assert "sleep 101" in commands
-        assert "sleep 102" not in commands
+        wait_for("only the server to be left", lambda: sleepers(session) == {"101"}, 30)
 
 
 def test_a_run_that_ignores_interrupts_loses_only_its_interpreter(session):

@@ -48,7 +48,8 @@ def test_waking_a_session_briefly_does_not_get_round_a_spent_quota(site):
 
     def has_ended_after_a_request():
         wait_for("the freeze", lambda: host.status(spinner).get("State", "T").startswith("T"))
-        session.listed()
+        # It is refused if the session is stopped just then.
+        session.ask("GET", "files")
         return not host.is_running(spinner)
 
     wait_for("the spinner to be stopped", has_ended_after_a_request, 30)

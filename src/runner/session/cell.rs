@@ -245,7 +245,10 @@ impl SessionCell {
     }
 
     pub fn take_spent(&self) -> Spent {
-        if let Some(Ok(outcome)) = self.take_ending() {
+        // If the cell ends during a run, its last usage belongs in that run's result.
+        if !self.is_in_run()
+            && let Some(Ok(outcome)) = self.take_ending()
+        {
             self.add_spent(outcome);
         }
         std::mem::take(&mut self.measures().spent)

@@ -34,9 +34,9 @@ def test_a_file_may_be_larger_than_any_json_body(client):
         assert session.run("md5sum <big")["stdout"].split()[0] == hashlib.md5(content).hexdigest()
         assert session.file("GET", "big").body == content
         lost = session.run("echo >small; kill -9 $$")
-        assert (lost["state_lost"], lost["files_truncated"]) == (True, True)
-        assert "some of its files" in lost["message"]
-        assert session.run("ls")["stdout"] == "small\n"
+        assert lost["state_lost"] and "files_truncated" not in lost
+        assert session.run("ls")["stdout"] == "big\nsmall\n"
+        assert session.file("GET", "big").body == content
 
 
 def test_each_run_returns_only_what_it_changed(client):
@@ -67,8 +67,8 @@ def test_no_link_is_followed(session):
     assert session.run("ls -A /tmp; cat /tmp/c link")["stdout"] == "c\ncanary\nx"
 
 
-def test_a_path_must_stay_in_the_work_folder(session):
-    for path in "../tmp/a", "/tmp/a", "a/../../b", "a\0b", "a" * 300, "a/" * 200 + "a":
+def test_a_relative_path_must_stay_in_the_work_folder(session):
+    for path in "../tmp/a", "a/../../b", "a\0b", "a" * 300, "a/" * 200 + "a":
         for method in "GET", "PUT", "DELETE":
             assert "path" in problem(session.file(method, path, b""), 400, 422)
     assert session.run("ls -A . /tmp")["stdout"] == ".:\n\n/tmp:\n"

@@ -111,8 +111,7 @@ def test_a_loss_between_runs_is_reported_by_the_next(own_daemon):
     session.value("x=1; echo kept >a")
     [driver] = drivers(own_daemon)
     os.kill(driver, signal.SIGKILL)
-    wait_for("the cell to end", lambda: not host.status(driver))
-    time.sleep(scaled(0.2))
+    wait_for("the interpreter to end", lambda: host.status(driver).get("State", "Z").startswith("Z"))
     assert session.file("GET", "a").body == b"kept\n"
     result = session.run("echo $x; cat a")
     assert (result["stdout"], result["state_lost"]) == ("\nkept\n", True)

@@ -15,6 +15,7 @@ mod reload;
 mod run;
 mod sandbox;
 mod serve;
+mod solo;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use output::{print, print_json};

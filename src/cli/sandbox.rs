@@ -1,12 +1,12 @@
 //! What the commands that build cells share.
 
+use super::solo::Solo;
 use crate::config::{Config, Waiver};
 use crate::document::Document;
 use crate::host::PreparedHost;
 use crate::loader::compile;
 use crate::runner::Runner;
 use anyhow::{Context, Result};
-use privileged::supervisor::Solo;
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
 use wire::protocol::Greeting;

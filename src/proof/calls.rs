@@ -15,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
 use privileged::confine::drop_capabilities;
-use privileged::sys::for_main_crate::replay::Guard;
+use privileged::sys::for_main_crate::replay::{Guard, load_with_listener};
 use privileged::sys::process::Fork;
 use privileged::sys::seccomp;
 use seccompiler::sock_filter;
@@ -174,7 +174,7 @@ fn make_calls(cases: &[Case], filter: &[sock_filter], guard_listens: bool, paren
             seccomp::load(filter)?;
             listener
         }
-        None => seccomp::load_with_listener(filter)?,
+        None => load_with_listener(filter)?,
     };
     let listener = Fd::new(listener);
     parent.send(&listener)?;

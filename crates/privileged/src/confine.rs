@@ -1,14 +1,13 @@
 //! Steps by which a process gives up its rights. Cells and the gateway share them.
 
 use crate::sys::job;
-use crate::sys::process::set_rlimit;
 use anyhow::{Context, Result};
 use caps::CapSet;
 use landlock::{
     ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, PathFd, PathFdError, Ruleset,
     RulesetAttr, RulesetCreatedAttr,
 };
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use std::collections::BTreeMap;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
@@ -17,19 +16,21 @@ use wire::catalog::{PathAccess, PathRule};
 
 /// What no cgroup controller bounds. Memory is never among them: `RLIMIT_AS` breaks Node, Java and BLAS.
 const RLIMITS: [(Resource, u64); 6] = [
-    (Resource::RLIMIT_NOFILE, 4096),
+    (Resource::Nofile, 4096),
     // 1, unlike 0, also keeps a crash from starting the host's core-dump handler.
-    (Resource::RLIMIT_CORE, 1),
-    (Resource::RLIMIT_MEMLOCK, 8 << 20),
-    (Resource::RLIMIT_SIGPENDING, 4096),
-    (Resource::RLIMIT_RTPRIO, 0),
-    (Resource::RLIMIT_NICE, 0),
+    (Resource::Core, 1),
+    (Resource::Memlock, 8 << 20),
+    (Resource::Sigpending, 4096),
+    (Resource::Rtprio, 0),
+    (Resource::Nice, 0),
 ];
 
 pub fn set_rlimits(process: nix::unistd::Pid) -> Result<()> {
     for (resource, wanted) in RLIMITS {
-        let limit = wanted.min(getrlimit(resource)?.1);
-        set_rlimit(process, resource, limit).with_context(|| format!("cannot set {resource:?}"))?;
+        let limit = Some(wanted.min(getrlimit(resource).maximum.unwrap_or(u64::MAX)));
+        let both = Rlimit { current: limit, maximum: limit };
+        prlimit(Pid::from_raw(process.as_raw()), resource, both)
+            .with_context(|| format!("cannot set {resource:?}"))?;
     }
     Ok(())
 }
@@ -37,8 +38,9 @@ pub fn set_rlimits(process: nix::unistd::Pid) -> Result<()> {
 /// Sets this process's soft limit, which the next `execve` sizes the stack by. The hard limit stays, since
 /// programs raise their own stack, and the cgroup bounds its memory anyway.
 pub fn set_stack_limit(stack_mb: u64) -> Result<()> {
-    let (_, hard) = getrlimit(Resource::RLIMIT_STACK)?;
-    setrlimit(Resource::RLIMIT_STACK, (stack_mb * MIB).min(hard), hard).context("cannot set the stack's size")
+    let maximum = getrlimit(Resource::Stack).maximum;
+    let current = Some((stack_mb * MIB).min(maximum.unwrap_or(u64::MAX)));
+    setrlimit(Resource::Stack, Rlimit { current, maximum }).context("cannot set the stack's size")
 }
 
 /// Leaves no capability, and no way to gain one through exec.

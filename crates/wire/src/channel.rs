@@ -24,7 +24,8 @@ const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS));
 pub struct Channel(OwnedFd);
 
 /// One message could not be read. The channel is still good.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("a message could not be read: {cause}")]
 pub struct BadMessage {
     pub bytes: Vec<u8>,
     /// The receiver is at its limit of open files, so the kernel dropped some of the message's descriptors.
@@ -38,14 +39,6 @@ impl BadMessage {
         error.get_ref()?.downcast_ref()
     }
 }
-
-impl std::fmt::Display for BadMessage {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "a message could not be read: {}", self.cause)
-    }
-}
-
-impl std::error::Error for BadMessage {}
 
 impl Channel {
     pub fn pair() -> io::Result<(Self, Self)> {

@@ -16,7 +16,8 @@ pub enum FailureKind {
     HostOutOfMemory,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
 pub struct Failure {
     pub kind: FailureKind,
     pub message: String,
@@ -42,19 +43,6 @@ fn kind_of(error: &(dyn Error + 'static)) -> Option<FailureKind> {
     let error = error.downcast_ref::<std::io::Error>()?;
     let lost_descriptors = BadMessage::of(error).is_some_and(|bad| bad.lost_descriptors);
     let errno = Errno::from_io_error(error);
-    if lost_descriptors
-        || matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::TOOMANYREFS | Errno::AGAIN))
-    {
-        Some(FailureKind::Shortage)
-    } else {
-        None
-    }
+    let ran_out = matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::TOOMANYREFS | Errno::AGAIN));
+    if lost_descriptors || ran_out { Some(FailureKind::Shortage) } else { None }
 }
-
-impl std::fmt::Display for Failure {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl Error for Failure {}

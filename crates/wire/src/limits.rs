@@ -31,22 +31,12 @@ impl CellLimits {
 
     /// Whether each limit is at least 1, and no more than its ceiling.
     pub fn is_within(&self, ceilings: &Self) -> bool {
-        self.values()
-            .into_iter()
-            .zip(ceilings.values())
-            .all(|(value, ceiling)| (1..=ceiling).contains(&value))
+        let mut pairs = self.values().into_iter().zip(ceilings.values());
+        pairs.all(|(value, ceiling)| (1..=ceiling).contains(&value))
     }
 
     fn values(&self) -> [u64; 7] {
-        let cpu_ms = self.cpu_ms.unwrap_or(u64::MAX);
-        [
-            self.timeout_ms,
-            cpu_ms,
-            self.memory_mb,
-            self.cpu_percent,
-            self.processes,
-            self.disk_mb,
-            self.stack_mb,
-        ]
+        let Self { timeout_ms, cpu_ms, memory_mb, cpu_percent, processes, disk_mb, stack_mb } = *self;
+        [timeout_ms, cpu_ms.unwrap_or(u64::MAX), memory_mb, cpu_percent, processes, disk_mb, stack_mb]
     }
 }

@@ -51,6 +51,7 @@ pub fn mount_scratch(
         mount_tmpfs("/dev/shm")?;
     }
     umask(Mode::from_bits_truncate(0o022));
+    make_way(over_scratch, Path::new("/"))?;
     create_entries(over_scratch, clone_sources(over_scratch)?, Path::new("/"))?;
     Ok(storage)
 }
@@ -66,14 +67,29 @@ fn enter_writable_root(top_level: &[RootEntry]) -> Result<()> {
     let trees = clone_sources(top_level)?;
     bind_scratch("/tmp/root", 0o755, "/tmp/root")?;
     chdir("/tmp/root")?;
-    // On a disk, the session's code may have left links under these names, and none must be followed.
-    for entry in top_level {
-        let _ = fs::remove_file(entry.path().strip_prefix("/")?);
-    }
+    make_way(top_level, Path::new("."))?;
     create_entries(top_level, trees, Path::new("."))?;
     bind("/tmp", "tmp")?;
     pivot_root(".", ".")?;
     Ok(umount2(".", MntFlags::MNT_DETACH)?)
+}
+
+/// On a disk, a session's code may have left anything where `entries` are to be. No link there may be followed, and
+/// no folder may stay in the place of a link such as `/lib`, from which the agent would load its libraries.
+fn make_way(entries: &[RootEntry], root: &Path) -> Result<()> {
+    for entry in entries {
+        let mut place = root.to_owned();
+        for name in entry.path().strip_prefix("/")? {
+            place.push(name);
+            if place.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
+                fs::remove_file(&place)?;
+            }
+        }
+        if matches!(entry, RootEntry::Link { .. }) && place.is_dir() {
+            fs::rename(&place, format!("{}.moved-{}", place.display(), wire::now().as_nanos()))?;
+        }
+    }
+    Ok(())
 }
 
 /// Mounts `/proc` for this process's pid namespace, and terminals of the cell's own.
@@ -110,10 +126,9 @@ pub fn clone_sources(entries: &[RootEntry]) -> Result<Vec<Option<OwnedFd>>> {
 /// `trees` is from [`clone_sources`].
 pub fn create_entries(entries: &[RootEntry], trees: Vec<Option<OwnedFd>>, root: &Path) -> Result<()> {
     for (entry, tree) in entries.iter().zip(trees) {
-        let path = entry.path();
-        let place = root.join(path.strip_prefix("/")?);
+        let place = root.join(entry.path().strip_prefix("/")?);
         create_entry(entry, tree, &place)
-            .with_context(|| format!("cannot create {} in the cell", path.display()))?;
+            .with_context(|| format!("cannot create {} in the cell", entry.path().display()))?;
     }
     Ok(())
 }
@@ -123,8 +138,6 @@ fn create_entry(entry: &RootEntry, tree: Option<OwnedFd>, place: &Path) -> Resul
     match entry {
         RootEntry::Folder(_) => fs::create_dir_all(place)?,
         RootEntry::File { content, .. } => fs::write(place, content)?,
-        // In a writable root, the session's code has put a folder in the link's place.
-        RootEntry::Link { .. } if place.symlink_metadata().is_ok_and(|found| found.is_dir()) => {}
         RootEntry::Link { target, .. } => std::os::unix::fs::symlink(target, place)?,
         RootEntry::Bind { .. } => {
             let tree = tree.context("its source was not opened")?;

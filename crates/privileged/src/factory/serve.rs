@@ -61,9 +61,8 @@ fn clone_cell(shared: &Shared, plan: CellPlan, channel: &Channel, serve: Serve) 
         keep.push(template.as_fd().as_raw_fd());
     }
     let fork = Fork { new_pid_namespace: true, sibling: true, keep, ..Fork::default() };
-    if let Err(error) =
-        fork.run(move || build::run(shared, plan, channel, serve)).context("cannot clone the cell")
-    {
+    let cloned = fork.run(move || build::run(shared, plan, channel, serve));
+    if let Err(error) = cloned.context("cannot clone the cell") {
         let _ = channel.try_send(&InitEvent::Failed(failure_of(error)));
     }
 }

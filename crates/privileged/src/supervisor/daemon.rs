@@ -97,7 +97,7 @@ impl Daemon {
                 if let Some(attempt) = self.cut_short.take() {
                     self.report(attempt, Err("the gateway died during the reload; see the log".to_owned()));
                 }
-                self.systemd.ready();
+                self.systemd.tell("READY=1");
             }
             Notice::Request(Request::Pong) => self.systemd.feed_watchdog(),
             Notice::Request(Request::ReloadPackages) => self.reloads.request(ReloadKind::Packages),
@@ -107,7 +107,7 @@ impl Daemon {
             Notice::Signal(Signal::SIGHUP) => self.reloads.request(ReloadKind::Files),
             Notice::Signal(_) if !self.watch.is_stopping() => {
                 log::info("stopping");
-                self.systemd.stopping();
+                self.systemd.tell("STOPPING=1");
                 let grace = self.engine.factories().in_force.configuration.stop_grace;
                 self.watch.on_stop_requested(now(), grace);
                 self.engine.send(Event::Drain);
@@ -123,7 +123,7 @@ impl Daemon {
             {
                 self.engine.disconnect();
                 let status = ExitStatus::from_raw(status);
-                self.on_gateway_death(&status.to_string(), self.engine.client_was_ready(), status.success())?;
+                self.on_gateway_death(&status.to_string(), self.engine.client_was_ready, status.success())?;
             }
             Notice::LoaderReplied => {
                 if let Err(error) = self.on_loader_reply() {
@@ -174,7 +174,7 @@ impl Daemon {
             && let Some(kind) = self.reloads.begin_next(now())
         {
             if kind == ReloadKind::Files {
-                self.systemd.reloading(now());
+                self.systemd.tell(&format!("RELOADING=1\nMONOTONIC_USEC={}", now().as_micros()));
             }
             if let Err(error) = self.begin_reload(kind) {
                 self.refuse_reload(error);
@@ -240,7 +240,7 @@ impl Daemon {
         if self.reloads.finish().is_some_and(|attempt| attempt.kind == ReloadKind::Files)
             && !self.watch.is_stopping()
         {
-            self.systemd.ready();
+            self.systemd.tell("READY=1");
         }
     }
 

@@ -14,10 +14,8 @@ pub struct DiskHelpers(pub HashMap<nix::unistd::Pid, Subprocess>);
 
 impl DiskHelpers {
     pub fn start(&mut self, in_force: &Configuration, channel: Fd, mount: Option<DiskMount>) -> Result<()> {
-        ensure!(
-            self.0.len() < MOST_AT_ONCE,
-            Failure::new(FailureKind::Shortage, "all disk helpers are busy")
-        );
+        let has_room = self.0.len() < MOST_AT_ONCE;
+        ensure!(has_room, Failure::new(FailureKind::Shortage, "all disk helpers are busy"));
         let request = DiskHelperRequest { settings: in_force.settings.clone(), channel, mount };
         let (helper, _) =
             start_loader(&[DISK_HELPER.to_owned()], &request).context("cannot start a disk helper")?;

@@ -41,7 +41,9 @@ pub enum Notice {
 pub struct Engine {
     cells: Cells,
     client: Option<Link<Event>>,
-    client_was_ready: bool,
+    /// Whether the latest client said that it was ready. Read it after [`Self::disconnect`]: a client's death can
+    /// be seen before its last requests are read.
+    pub client_was_ready: bool,
     notices: Vec<Notice>,
     signals: SignalFd,
     pub poller: Rc<Poller>,
@@ -85,12 +87,6 @@ impl Engine {
             self.client_was_ready |= has_unread_ready(&link.channel);
         }
         self.cells.end_all();
-    }
-
-    /// Whether the latest client said that it was ready. Ask after [`Self::disconnect`]: a client's death can
-    /// be seen before its last requests are read.
-    pub fn client_was_ready(&self) -> bool {
-        self.client_was_ready
     }
 
     pub fn send(&mut self, event: Event) {

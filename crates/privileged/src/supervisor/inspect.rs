@@ -1,7 +1,6 @@
 //! Checks from outside, through `/proc`, what a template and its forks did to themselves.
 
-use crate::host::Host;
-use crate::host::Identity;
+use crate::host::{Host, Identity};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
@@ -88,10 +87,8 @@ pub fn fork(pidfd: impl AsFd, expected: &Expected) -> Result<()> {
     let Identity { uid, gid } = expected.identity;
     ensure!(all("Uid", &uid.to_string()) && all("Gid", &gid.to_string()), "it has another user");
     ensure!(all("NoNewPrivs", "1"), "it could gain privileges");
-    ensure!(
-        field(&status, "Seccomp_filters").parse().unwrap_or(0) == expected.outside.filters,
-        "it has no seccomp filter"
-    );
+    let filters = field(&status, "Seccomp_filters").parse().unwrap_or(0);
+    ensure!(filters == expected.outside.filters, "it has no seccomp filter");
     has_nothing_extra(pid, &status)?;
 
     let namespace = |name: &str| fs::metadata(format!("/proc/{pid}/ns/{name}")).map(|found| found.ino());
@@ -102,9 +99,7 @@ pub fn fork(pidfd: impl AsFd, expected: &Expected) -> Result<()> {
         ensure!(namespace(name)? != *inode, "it has no {name} namespace of its own");
     }
     let (name, hierarchies) = expected.cgroup;
-    ensure!(
-        read(pid, "cgroup")?.lines().filter(|line| line.ends_with(name)).count() == hierarchies,
-        "it is outside the cell's cgroup"
-    );
+    let joined = read(pid, "cgroup")?.lines().filter(|line| line.ends_with(name)).count();
+    ensure!(joined == hierarchies, "it is outside the cell's cgroup");
     Ok(())
 }

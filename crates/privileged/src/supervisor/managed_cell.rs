@@ -78,7 +78,7 @@ impl ManagedCell {
     pub fn due(&self) -> Option<Duration> {
         match &self.stage {
             Stage::Building { due, .. } => Some(*due),
-            Stage::Running(running) => Some(running.due()),
+            Stage::Running(running) => Some(running.timer.due()),
             Stage::Dying { warn_at } => *warn_at,
             Stage::Ready(_) | Stage::Dead => None,
         }
@@ -126,9 +126,11 @@ impl ManagedCell {
                 }
                 CellRequest::Interrupt => running.interrupt(cell, Cause::Cancelled)?,
                 CellRequest::EndRun => {
+                    let was_in_run = !running.timer.is_between_runs();
                     if let Some(mut outcome) = running.end_run(cell)? {
-                        outcome.refused =
-                            self.refusals.as_mut().map(Refusals::take_counts).unwrap_or_default();
+                        if let Some(refusals) = &mut self.refusals {
+                            outcome.refused = refusals.take_counts(was_in_run);
+                        }
                         self.emit(CellEvent::RunEnded(outcome), context);
                     }
                 }
@@ -180,10 +182,10 @@ impl ManagedCell {
         if self.has_ended() {
             return self.kill(context.poller);
         }
-        let usage = self.cell.cgroup.usage();
+        let (usage, is_session) = (&self.cell.cgroup, self.cell.spec.features.session);
         let is_over_own_limit = || anyhow::Ok(usage.oom_kills()? > 0 && usage.reached_memory_limit()?);
-        // A limit too low for even the launcher is the job's doing.
-        if is_over_own_limit().unwrap_or(false) {
+        // A limit too low for even the launcher is the job's doing. A running session may have outlived a kill.
+        if !matches!(self.stage, Stage::Running(_) if is_session) && is_over_own_limit().unwrap_or(false) {
             return self.end_unstarted(Cause::MemoryLimit, context);
         }
         self.end_with(CellEvent::Failed(failure_of(error)), context);
@@ -293,11 +295,11 @@ impl ManagedCell {
     fn on_ended(&mut self, ending: Ending, context: &mut LoopContext) -> Result<()> {
         let Stage::Running(running) = &mut self.stage else { return Ok(()) };
         let mut outcome = running.outcome(&self.cell, ending)?;
-        if outcome.cause == Some(Cause::MemoryLimit) && !self.cell.cgroup.usage().reached_memory_limit()? {
+        if outcome.cause == Some(Cause::MemoryLimit) && !self.cell.cgroup.reached_memory_limit()? {
             let why = "the host ran out of memory, and the kernel killed the job below its own limit";
             return Err(anyhow!(Failure::new(FailureKind::HostOutOfMemory, why)));
         }
-        outcome.refused = self.refusals.as_mut().map(Refusals::take_counts).unwrap_or_default();
+        outcome.refused = self.refusals.as_mut().map(|all| all.take_counts(true)).unwrap_or_default();
         // Its processes are dead, so there is no quota to lift.
         self.stage = dying();
         self.end_with(CellEvent::Ended(outcome), context);

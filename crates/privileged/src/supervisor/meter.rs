@@ -2,7 +2,7 @@
 
 use super::cpu_wait::{CpuWait, Sample};
 use super::timer::Used;
-use crate::host::cgroup::Usage;
+use crate::host::cgroup::Cgroup;
 use crate::sys::schedstat::SchedStat;
 use anyhow::Result;
 use std::time::Duration;
@@ -24,7 +24,7 @@ pub struct Meter {
 
 impl Meter {
     /// `cores` is how many the job could keep busy on an idle host.
-    pub fn start(cgroup: &Usage, cores: f64, now: Duration) -> Result<Self> {
+    pub fn start(cgroup: &Cgroup, cores: f64, now: Duration) -> Result<Self> {
         let cpu_before = cgroup.cpu_time()?.unwrap_or_default();
         let mut meter = Self { cpu_before, refused_forks_before: 0, oom_kills_before: 0, cpu_wait: None };
         meter.start_cpu_wait(cgroup, cores, now, cpu_before)?;
@@ -32,7 +32,7 @@ impl Meter {
     }
 
     /// For a session's next run, which is also charged with the CPU time used since the last one.
-    pub fn begin_run(&mut self, cgroup: &Usage, cores: f64, now: Duration) -> Result<()> {
+    pub fn begin_run(&mut self, cgroup: &Cgroup, cores: f64, now: Duration) -> Result<()> {
         self.refused_forks_before = cgroup.refused_forks()?;
         self.start_cpu_wait(cgroup, cores, now, cgroup.cpu_time()?.unwrap_or_default())
     }
@@ -42,14 +42,14 @@ impl Meter {
         self.oom_kills_before += used.oom_kills;
     }
 
-    fn start_cpu_wait(&mut self, cgroup: &Usage, cores: f64, at: Duration, cpu: Duration) -> Result<()> {
+    fn start_cpu_wait(&mut self, cgroup: &Cgroup, cores: f64, at: Duration, cpu: Duration) -> Result<()> {
         let first = sample(cgroup, at, cpu)?;
         self.cpu_wait = if first.threads.is_empty() { None } else { Some(CpuWait::new(cores, first)) };
         Ok(())
     }
 
     /// The wait for a core is sampled again if the last sample is `max_age` old and the job has run since.
-    pub fn read(&mut self, cgroup: &Usage, now: Duration, max_age: Duration) -> Result<Used> {
+    pub fn read(&mut self, cgroup: &Cgroup, now: Duration, max_age: Duration) -> Result<Used> {
         let cpu = cgroup.cpu_time()?;
         if let (Some(wait), Some(cpu)) = (&mut self.cpu_wait, cpu) {
             let last = wait.last_sample();
@@ -61,7 +61,7 @@ impl Meter {
     }
 
     /// The last reading, for a job whose processes ended at the time `at`.
-    pub fn read_final(&mut self, cgroup: &Usage, at: Duration, main_thread: SchedStat) -> Result<Used> {
+    pub fn read_final(&mut self, cgroup: &Cgroup, at: Duration, main_thread: SchedStat) -> Result<Used> {
         let cpu = cgroup.cpu_time()?;
         if let (Some(wait), Some(cpu)) = (&mut self.cpu_wait, cpu) {
             wait.finish(at, cpu, main_thread);
@@ -69,11 +69,11 @@ impl Meter {
         self.used(cgroup, cpu)
     }
 
-    pub fn ran_out_of_processes(&self, cgroup: &Usage) -> Result<bool> {
+    pub fn ran_out_of_processes(&self, cgroup: &Cgroup) -> Result<bool> {
         Ok(cgroup.refused_forks()? > self.refused_forks_before)
     }
 
-    fn used(&self, cgroup: &Usage, cpu: Option<Duration>) -> Result<Used> {
+    fn used(&self, cgroup: &Cgroup, cpu: Option<Duration>) -> Result<Used> {
         Ok(Used {
             cpu: cpu.map(|total| total.saturating_sub(self.cpu_before)),
             cpu_wait: self.cpu_wait.as_ref().map(CpuWait::total),
@@ -82,7 +82,7 @@ impl Meter {
     }
 }
 
-fn sample(cgroup: &Usage, at: Duration, cpu: Duration) -> Result<Sample> {
+fn sample(cgroup: &Cgroup, at: Duration, cpu: Duration) -> Result<Sample> {
     let mut sample = Sample { at, cpu, ..Sample::default() };
     for id in cgroup.thread_ids()?.into_iter().take(MOST_THREADS_SAMPLED) {
         // The thread may have ended since it was listed.

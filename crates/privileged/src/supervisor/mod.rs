@@ -30,5 +30,5 @@ mod templates;
 mod timer;
 
 pub use daemon::{DaemonOptions, serve};
-pub use solo::Solo;
+pub use solo::serve_one;
 pub use subprocess::start_loader;

@@ -6,6 +6,8 @@ use wire::{Fd, MOST_REFUSALS, RefusedCall, Violation};
 
 /// Further calls are counted together, so that the list fits one message.
 const MOST_LISTED: usize = 100;
+/// A session that runs between requests is read twice a second, and may go on for ever at this rate.
+const FORGIVEN_PER_READING: u32 = 250;
 /// The `AUDIT_ARCH_*` value of this architecture's own calls.
 const NATIVE_ARCH: u32 = if cfg!(target_arch = "aarch64") { 0xC000_00B7 } else { 0xC000_003E };
 /// The numbers of x86_64's x32 entry.
@@ -60,9 +62,9 @@ impl Refusals {
         violation
     }
 
-    /// What was refused in this run. A session's next starts from nothing.
-    pub fn take_counts(&mut self) -> Vec<(RefusedCall, u32)> {
-        self.total = 0;
+    /// What was refused since the last call. After a run, a session's count towards its limit starts from nothing.
+    pub fn take_counts(&mut self, ends_run: bool) -> Vec<(RefusedCall, u32)> {
+        self.total = if ends_run { 0 } else { self.total.saturating_sub(FORGIVEN_PER_READING) };
         std::mem::take(&mut self.counts)
     }
 

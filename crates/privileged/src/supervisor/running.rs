@@ -18,7 +18,7 @@ const FROZEN_HEADROOM_MB: u64 = 16;
 pub struct Running {
     /// Those of the job, or of a session's latest run.
     limits: CellLimits,
-    timer: Timer,
+    pub timer: Timer,
     meter: Meter,
     /// How many cores it could keep busy on an idle host.
     cores: f64,
@@ -31,21 +31,16 @@ impl Running {
     pub fn new(cell: &Cell, limits: CellLimits, host_cores: u64) -> Result<Self> {
         let now = now();
         let cores = (limits.cpu_percent as f64 / 100.0).min(host_cores as f64);
-        let meter = Meter::start(&cell.cgroup.usage(), cores, now)?;
+        let meter = Meter::start(&cell.cgroup, cores, now)?;
         let timer = Timer::new(limits, cell.catalog.timeout_stretch, cell.spec.features.session, now);
         Ok(Self { limits, timer, meter, cores, violation: None, awake: None })
-    }
-
-    /// When [`Self::on_due`] should next be called.
-    pub fn due(&self) -> Duration {
-        self.timer.due()
     }
 
     pub fn on_due(&mut self, cell: &mut Cell) -> Result<()> {
         let now = now();
         // A job is timed out only on a fresh measure of its wait for a core.
         let max_age = if now >= self.timer.deadline() { Duration::ZERO } else { SAMPLE_INTERVAL };
-        let used = self.meter.read(&cell.cgroup.usage(), now, max_age)?;
+        let used = self.meter.read(&cell.cgroup, now, max_age)?;
         let action = self.timer.on_due(now, &used);
         self.perform(action, cell)
     }
@@ -74,7 +69,7 @@ impl Running {
         }
         self.apply(cell, limits, FULL_CPU_WEIGHT)?;
         let now = now();
-        self.meter.begin_run(&cell.cgroup.usage(), self.cores, now)?;
+        self.meter.begin_run(&cell.cgroup, self.cores, now)?;
         let action = self.timer.begin_run(now, limits);
         self.perform(action, cell)
     }
@@ -97,8 +92,10 @@ impl Running {
 
     fn apply(&mut self, cell: &mut Cell, mut limits: CellLimits, cpu_weight: u64) -> Result<()> {
         if limits.memory_mb < cell.spec.limits.memory_mb {
-            let held_mb = cell.cgroup.usage().memory_held_bytes()?.unwrap_or(0).div_ceil(MIB);
-            limits.memory_mb = limits.memory_mb.max(held_mb + LEAST_HEADROOM_MB);
+            // The kernel reclaims in the process that lowers a limit, and a disk's pages may need writing first.
+            let (cgroup, has_disk) = (&cell.cgroup, cell.spec.disk.is_some());
+            let floor = if has_disk { cgroup.memory_used_bytes()? } else { cgroup.memory_held_bytes()? };
+            limits.memory_mb = limits.memory_mb.max(floor.unwrap_or(0).div_ceil(MIB) + LEAST_HEADROOM_MB);
         }
         limits.memory_mb = limits.memory_mb.min(cell.spec.limits.memory_mb);
         self.limits = limits;
@@ -109,8 +106,8 @@ impl Running {
     /// Ends a session's run, and gives what it has used since the last call. `None` if the session is being killed,
     /// which will be reported instead.
     pub fn end_run(&mut self, cell: &mut Cell) -> Result<Option<Outcome>> {
-        let (now, usage) = (now(), cell.cgroup.usage());
-        let used = self.meter.read(&usage, now, Duration::ZERO)?;
+        let (now, usage) = (now(), &cell.cgroup);
+        let used = self.meter.read(usage, now, Duration::ZERO)?;
         let cause = self.timer.cause(now, &used, false);
         if !self.timer.end_run(now) {
             return Ok(None);
@@ -119,7 +116,7 @@ impl Running {
         let outcome = Outcome {
             cause,
             lost_a_process: used.oom_kills > 0 && usage.reached_memory_limit()?,
-            ran_out_of_processes: self.meter.ran_out_of_processes(&usage)?,
+            ran_out_of_processes: self.meter.ran_out_of_processes(usage)?,
             memory_held_bytes: usage.memory_held_bytes()?,
             ..self.describe(cell, now, &used)
         };
@@ -129,12 +126,12 @@ impl Running {
 
     pub fn usage_so_far(&mut self, cell: &Cell) -> Result<Outcome> {
         let now = now();
-        let used = self.meter.read(&cell.cgroup.usage(), now, SAMPLE_INTERVAL)?;
+        let used = self.meter.read(&cell.cgroup, now, SAMPLE_INTERVAL)?;
         Ok(self.describe(cell, now, &used))
     }
 
     pub fn outcome(&mut self, cell: &Cell, ending: Ending) -> Result<Outcome> {
-        let used = self.meter.read_final(&cell.cgroup.usage(), ending.at, ending.main_thread)?;
+        let used = self.meter.read_final(&cell.cgroup, ending.at, ending.main_thread)?;
         let cause = match self.violation {
             Some(violation) => Some(Cause::Violation(violation)),
             None => self.timer.cause(ending.at, &used, ending.exit == Exit::Signal(libc::SIGKILL)),
@@ -143,7 +140,7 @@ impl Running {
         Ok(Outcome {
             exit: Some(ending.exit),
             cause,
-            ran_out_of_processes: failed && self.meter.ran_out_of_processes(&cell.cgroup.usage())?,
+            ran_out_of_processes: failed && self.meter.ran_out_of_processes(&cell.cgroup)?,
             disk: ending.disk,
             files_truncated: ending.files_truncated,
             ..self.describe(cell, ending.at, &used)
@@ -155,7 +152,7 @@ impl Running {
             wall: at.saturating_sub(self.timer.started()),
             cpu: used.cpu,
             cpu_wait: used.cpu_wait,
-            memory_peak_bytes: cell.cgroup.usage().memory_peak_bytes(),
+            memory_peak_bytes: cell.cgroup.memory_peak_bytes(),
             ..Outcome::default()
         }
     }
@@ -180,7 +177,7 @@ impl Running {
         cell.ask(&InitRequest::Freeze)?;
         let mut frozen = CellLimits { cpu_percent: 1, ..self.limits };
         cell.cgroup.limit(&frozen)?;
-        if let Some(bytes) = cell.cgroup.usage().memory_used_bytes()? {
+        if let Some(bytes) = cell.cgroup.memory_used_bytes()? {
             frozen.memory_mb = frozen.memory_mb.min(bytes.div_ceil(MIB) + FROZEN_HEADROOM_MB);
         }
         cell.cgroup.limit(&frozen)

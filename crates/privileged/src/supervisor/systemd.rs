@@ -27,21 +27,9 @@ impl Systemd {
         Self { ping_interval: watchdog.map(|timeout| timeout / 4), ..Self::default() }
     }
 
-    pub fn ready(&mut self) {
-        self.tell("READY=1\n".to_owned());
-    }
-
-    pub fn reloading(&mut self, now: Duration) {
-        self.tell(format!("RELOADING=1\nMONOTONIC_USEC={}\n", now.as_micros()));
-    }
-
-    pub fn stopping(&mut self) {
-        self.tell("STOPPING=1\n".to_owned());
-    }
-
     pub fn feed_watchdog(&mut self) {
         if self.unsent.is_empty() {
-            self.tell("WATCHDOG=1\n".to_owned());
+            self.tell("WATCHDOG=1");
         }
     }
 
@@ -65,11 +53,12 @@ impl Systemd {
         }
     }
 
-    fn tell(&mut self, message: String) {
+    /// `state` is as for `sd_notify`.
+    pub fn tell(&mut self, state: &str) {
         if self.unsent.len() == MOST_UNSENT {
             self.unsent.pop_front();
         }
-        self.unsent.push_back(message);
+        self.unsent.push_back(format!("{state}\n"));
         self.flush();
     }
 

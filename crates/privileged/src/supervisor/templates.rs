@@ -48,10 +48,8 @@ impl Templates {
         host: &Host,
         poller: &Poller,
     ) -> Result<()> {
-        ensure!(
-            self.all.len() < MOST_TEMPLATES,
-            Failure::new(FailureKind::Shortage, "all templates are in use")
-        );
+        let has_room = self.all.len() < MOST_TEMPLATES;
+        ensure!(has_room, Failure::new(FailureKind::Shortage, "all templates are in use"));
         let (generation, catalog) = (spec.generation, &factories.choose(spec.generation).catalog);
         let command = catalog.warm_commands.get(&spec.runtime).context("the runtime is unknown")?;
         ensure!(command.preload_groups.is_some(), "the runtime has no template");

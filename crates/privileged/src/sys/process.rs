@@ -1,6 +1,6 @@
 //! Making, naming and ending processes.
 
-use super::result::{checked, new_fd};
+use super::result::checked;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::SigSet;
 use nix::unistd::Pid;
@@ -132,15 +132,13 @@ pub fn reset_signals() -> io::Result<()> {
 }
 
 pub fn pidfd_open(pid: Pid) -> io::Result<OwnedFd> {
-    // SAFETY: only integers are passed, and the result is a new descriptor.
-    unsafe { new_fd(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0)) }
+    let pid = rustix::process::Pid::from_raw(pid.as_raw()).ok_or(io::ErrorKind::InvalidInput)?;
+    Ok(rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty())?)
 }
 
 /// Sends SIGKILL. That fails only if the process is gone already, so there is nothing to report.
 pub fn pidfd_kill(pidfd: impl AsFd) {
-    let fd: RawFd = pidfd.as_fd().as_raw_fd();
-    // SAFETY: the null pointer asks the kernel to fill in the signal's details itself.
-    unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, libc::SIGKILL, 0usize, 0) };
+    let _ = rustix::process::pidfd_send_signal(pidfd, rustix::process::Signal::KILL);
 }
 
 /// Reaps one child, giving its pid and raw wait status; nix's `waitpid` loses a child that a real-time
@@ -151,13 +149,6 @@ pub fn reap(block: bool) -> io::Result<Option<(Pid, i32)>> {
     // SAFETY: `status` outlives the call.
     let pid = checked(unsafe { libc::waitpid(-1, &mut status, flags) })?;
     Ok((pid > 0).then(|| (Pid::from_raw(pid as i32), status)))
-}
-
-/// Sets another process's soft and hard limit.
-pub fn set_rlimit(process: Pid, resource: nix::sys::resource::Resource, limit: u64) -> io::Result<()> {
-    let new = libc::rlimit { rlim_cur: limit, rlim_max: limit };
-    // SAFETY: `new` outlives the call, and the null pointer asks for no old value.
-    checked(unsafe { libc::prlimit(process.as_raw(), resource as _, &new, std::ptr::null_mut()) }).map(drop)
 }
 
 /// Makes `fd` descriptor 3 of the next program. Whatever had that number must not be used again.

@@ -10,12 +10,6 @@ pub fn load(program: &[u64]) -> Result<(), StepFailed> {
     job::load_filter(program, 0).map(drop)
 }
 
-/// As [`load`], giving the descriptor on which the filter's notifications arrive.
-pub fn load_with_listener(program: &[u64]) -> Result<OwnedFd, StepFailed> {
-    // SAFETY: the descriptor is new.
-    job::load_filter_with_listener(program).map(|listener| unsafe { OwnedFd::from_raw_fd(listener) })
-}
-
 /// [`job::confine`], with an owner for the listener.
 pub fn confine_job(rights: &JobRights) -> Result<Option<OwnedFd>, StepFailed> {
     // SAFETY: the descriptor is new.

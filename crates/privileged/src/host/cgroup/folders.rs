@@ -50,10 +50,9 @@ impl Branch {
 
 /// The kernel refuses to remove a group that holds a process; the next start then tries again.
 pub fn remove_with_children(branch: &Path) {
+    // `rmdir` does nothing to the group's own files.
     for entry in fs::read_dir(branch).into_iter().flatten().flatten() {
-        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            let _ = fs::remove_dir(entry.path());
-        }
+        let _ = fs::remove_dir(entry.path());
     }
     let _ = fs::remove_dir(branch);
 }

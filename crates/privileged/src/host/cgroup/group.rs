@@ -1,7 +1,6 @@
 //! One cell's or template's cgroup: how a process joins it, and its limits.
 
 use super::folders::{Branch, Folders};
-use super::usage::Usage;
 use crate::log;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -19,10 +18,10 @@ pub const V1_TCP_LIMIT: &str = "memory.kmem.tcp.limit_in_bytes";
 
 /// It is removed when dropped. Its processes must be dead by then.
 pub struct Cgroup {
-    folders: Folders,
+    pub(super) folders: Folders,
     limits_swap: bool,
     limits_tcp: bool,
-    applied: Option<CellLimits>,
+    pub(super) applied: Option<CellLimits>,
 }
 
 /// How a new process gets into a cgroup.
@@ -57,10 +56,6 @@ impl Cgroup {
             fs::create_dir(folder).with_context(|| format!("cannot create {}", folder.display()))?;
         }
         Ok(cgroup)
-    }
-
-    pub fn usage(&self) -> Usage<'_> {
-        Usage { folders: &self.folders, memory_limit_mb: self.applied.map(|limits| limits.memory_mb) }
     }
 
     /// For a child that has yet to be cloned. On v2, `cloner` is the uid that will clone it, if that is not this

@@ -6,4 +6,3 @@ mod usage;
 
 pub use folders::{Branch, Folders, remove_with_children};
 pub use group::{Cgroup, CgroupEntry, V1_TCP_LIMIT};
-pub use usage::Usage;

@@ -1,18 +1,13 @@
 //! The kernel's record of what a cgroup has used. `None` means that the host lacks the controller; a reading
 //! that fails is an error.
 
-use super::folders::Folders;
+use super::group::Cgroup;
 use anyhow::{Context, Result};
 use std::path::Path;
 use std::time::Duration;
 use wire::MIB;
 
-pub struct Usage<'a> {
-    pub(super) folders: &'a Folders,
-    pub(super) memory_limit_mb: Option<u64>,
-}
-
-impl Usage<'_> {
+impl Cgroup {
     pub fn cpu_time(&self) -> Result<Option<Duration>> {
         let Some(folder) = &self.folders.usage else { return Ok(None) };
         if self.folders.v2 {
@@ -60,14 +55,14 @@ impl Usage<'_> {
 
     /// Whether that was for its own limit, not the host's or the daemon's.
     pub fn reached_memory_limit(&self) -> Result<bool> {
-        let (Some(folder), Some(limit_mb)) = (&self.folders.memory, self.memory_limit_mb) else {
+        let (Some(folder), Some(limits)) = (&self.folders.memory, self.applied) else {
             return Ok(false);
         };
         if self.folders.v2 {
             return Ok(read(folder, "memory.events", "oom ")? > 0);
         }
         // The charge that failed may have been a huge page.
-        Ok(read(folder, "memory.max_usage_in_bytes", "")? + 4 * MIB >= limit_mb * MIB)
+        Ok(read(folder, "memory.max_usage_in_bytes", "")? + 4 * MIB >= limits.memory_mb * MIB)
     }
 
     /// How often the kernel refused a new process or thread here.

@@ -1,6 +1,7 @@
 //! Loop devices, and mounts that are attached nowhere, for sessions' disks.
 
-use crate::sys::result::{checked, new_fd};
+use super::new_fd::new_fd;
+use crate::sys::result::checked;
 use std::ffi::{CStr, c_char};
 use std::fs::File;
 use std::io;

@@ -3,6 +3,7 @@
 
 pub mod disk;
 pub mod heap;
+mod new_fd;
 pub mod probe;
 pub mod replay;
 pub mod sockets;

@@ -3,10 +3,10 @@
 //! A guard filter stops every call that comes from here. Its verdict ranks below all that a policy returns
 //! but `ALLOW`, so the policy's refusals still show, and what it allows goes no further.
 
-use crate::sys::seccomp;
+use crate::sys::{job, seccomp};
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use std::arch::asm;
-use std::os::fd::OwnedFd;
+use std::os::fd::{FromRawFd, OwnedFd};
 
 /// One BPF instruction, as the number whose native bytes are its `struct sock_filter`.
 pub fn instruction(code: u16, jump_true: u8, jump_false: u8, operand: u32) -> u64 {
@@ -35,7 +35,7 @@ impl Guard {
         ];
         nix::sys::prctl::set_no_new_privs()?;
         let listener = if listen {
-            Some(seccomp::load_with_listener(&program)?)
+            Some(load_with_listener(&program)?)
         } else {
             seccomp::load(&program).map(|()| None)?
         };
@@ -88,4 +88,10 @@ unsafe fn raw(number: u64, args: &[u64; 6]) -> (i64, u64) {
             in("x3") args[3], in("x4") args[4], in("x5") args[5], out("x9") address);
     }
     (result, address)
+}
+
+/// Loads a filter on this thread, and gives the descriptor on which its notifications arrive.
+pub fn load_with_listener(program: &[u64]) -> Result<OwnedFd, job::StepFailed> {
+    // SAFETY: the descriptor is new.
+    job::load_filter_with_listener(program).map(|listener| unsafe { OwnedFd::from_raw_fd(listener) })
 }

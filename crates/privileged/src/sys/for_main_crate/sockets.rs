@@ -1,6 +1,6 @@
 //! Descriptors that this program was started with, and those that a peer might send.
 
-use crate::sys::result::new_fd;
+use super::new_fd::new_fd;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering};

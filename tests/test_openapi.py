@@ -18,6 +18,8 @@ from support.mcp_messages import NEW, request
 
 JSON = "application/json"
 JOB = {"language": "python", "code": "print(input())", "stdin": "é"}
+# Their replies have no schema and no end. Other tests read them.
+ENDLESS = {"GET /v1/sessions/{id}/watch"}
 # Generated input must reach nothing: no egress, no tool that calls out, and no right to grant one.
 FUZZED = tenant(
     "fuzzed",
@@ -125,6 +127,33 @@ def use_sessions(call):
     call("DELETE /v1/sessions/{id}", status=204, id=session)
 
 
+def use_a_workspace(call):
+    session = call("POST /v1/sessions", {"labels": {"a": "b"}}, 201)["id"]
+
+    def ask(line, body=None, status=200, **more):
+        return call(line.replace(" S", " /v1/sessions/{id}"), body, status, id=session, **more)
+
+    ask("PATCH S", {"idle_ms": 600_000})
+    pid = ask("POST S/processes", {"command": "cat", "pty": {"cols": 80, "rows": 24}}, 201)["pid"]
+    ask("POST S/processes/{pid}/stdin", b"a\n", 204, pid=pid)
+    ask("POST S/processes/{pid}/resize", {"cols": 100, "rows": 24}, 204, pid=pid)
+    ask("POST S/processes/{pid}/signal", {"signal": "SIGKILL"}, 204, pid=pid)
+    ask("GET S/processes/{pid}/events", pid=pid)
+    ask("GET S/processes/{pid}", pid=pid)
+    assert ask("GET S/processes")["processes"]
+    ask("POST S/folders", {"path": "a/b"}, 201)
+    ask("POST S/move", {"from": "a", "to": "c"})
+    ask("PUT S/archive", ask("GET S/archive", query="?path=c"), 204, query="?path=d")
+    ask("GET S/stat", query="?path=d/b")
+    assert ask("GET S/files")["entries"]
+    ask("DELETE S/files", status=204, query="?path=d&recursive=true")
+    for line in "POST S/pause", "GET S", "POST S/resume":
+        ask(line)
+    assert call("GET /v1/sessions", query="?label=a=b")["sessions"]
+    call("DELETE /v1/sessions/{id}", status=204, id=ask("POST S/fork", {}, 201)["id"])
+    ask("DELETE S", status=204)
+
+
 def use_tools(call):
     for shape in ("cordon", "openai", "openai_responses", "anthropic"):
         call("GET /v1/tools", query=f"?format={shape}")
@@ -174,7 +203,15 @@ def use_other_protocols(call):
 
 def test_real_bodies_fit_their_schemas(daemon, document):
     call = Checked(daemon, document)
-    for use in (use_jobs, use_sessions, use_tools, use_budgets, use_guards, use_other_protocols):
+    for use in (
+        use_jobs,
+        use_sessions,
+        use_a_workspace,
+        use_tools,
+        use_budgets,
+        use_guards,
+        use_other_protocols,
+    ):
         use(call)
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
@@ -182,7 +219,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
             if method == "get" and not needs:
                 call(f"GET {path}")
     listed = {f"{method.upper()} {path}" for path, item in document["paths"].items() for method in item}
-    assert listed - call.succeeded == set(), "these operations need a real request here"
+    assert listed - call.succeeded - ENDLESS == set(), "these operations need a real request here"
 
 
 def test_generated_requests_find_no_fault(tmp_path):
@@ -195,6 +232,8 @@ def test_generated_requests_find_no_fault(tmp_path):
         command += ["--request-timeout", f"{scaled(60):.0f}"]
         # The coverage phase alone would use up the time, and /v1/runtimes, which takes no input, much of it.
         command += ["--phases", "fuzzing,stateful", "--exclude-path", "/v1/runtimes"]
+        # So would the many routes of a workspace, where a generated id finds no session.
+        command += ["--exclude-path-regex", r"^/v1/sessions/\{id\}/(?!run|files/)"]
         command += ["--header", f"Authorization: Bearer {key_of('fuzzed')}"]
         command += ["http://{}:{}/openapi.json".format(*own.client.address)]
         env = {**os.environ, "no_proxy": "127.0.0.1"}

@@ -117,7 +117,7 @@ def test_a_handle_starts_one_session_for_each_user(client):
     assert sorted(run["value"] for run in ran) == ["1", "2", "3"]
     assert sum(run["new_session"] for run in ran) == 1
     failure(post(client, "list_files", session=handle, user="other"), "not_found")
-    assert "language" in faults(post(client, "run_code", session=handle, language="bash", code=":"))
+    assert call(client, "run_code", session=handle, language="bash", code="echo $n")["stdout"] == "\n"
     failure(post(client, "run_code", session=secrets.token_hex(16), code="1"), "not_found")
 
 

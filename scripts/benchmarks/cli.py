@@ -26,6 +26,7 @@ from benchmarks import (
     tenants,
     throughput,
     warm,
+    workspace,
 )
 from benchmarks.settings import Settings
 from harness.daemon import REPO
@@ -42,6 +43,7 @@ SECTIONS: dict[str, Callable[[Settings], None]] = {
     "layers": layers.run,
     "guard": guard.run,
     "session": session.run,
+    "workspace": workspace.run,
     "fairness": fairness.run,
     "growth": growth.run,
 }
@@ -50,7 +52,7 @@ PREPARE = """
 set -euo pipefail
 source "$1"
 need_root
-need_packages bubblewrap g++ python3-pandas
+need_packages bubblewrap g++ e2fsprogs python3-{pandas,pytest,sympy}
 need_node
 binary=${CORDON_BIN-}
 if [[ -z $binary ]]; then

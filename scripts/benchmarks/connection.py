@@ -9,32 +9,38 @@ from harness.client import Client, Json, connect
 CONTENT_LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 
-class Exchange:
-    """Sends one request again and again."""
+def encode(client: Client, method: str, path: str, payload: Json | None) -> bytes:
+    body = "" if payload is None else json.dumps(payload)
+    return (
+        f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {client.key}\r\n"
+        f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n{body}"
+    ).encode()
 
-    def __init__(self, client: Client, method: str, path: str, payload: Json | None = None) -> None:
-        body = "" if payload is None else json.dumps(payload)
+
+class Conversation:
+    """Sends requests on one connection."""
+
+    def __init__(self, client: Client) -> None:
         self.last_head = b""
-        self._request = (
-            f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {client.key}\r\n"
-            f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n{body}"
-        ).encode()
+        self._client = client
         self._socket = connect(client.address)
         self._socket.settimeout(None)  # A timeout costs a poll before every call.
 
     def close(self) -> None:
         self._socket.close()
 
-    def status(self) -> str:
-        return str(self.reply()["status"])
+    def ask(self, method: str, path: str, payload: Json | None = None) -> Json:
+        return self._send(encode(self._client, method, path, payload))
 
-    def reply(self) -> Json:
-        self._socket.sendall(self._request)
+    def _send(self, request: bytes) -> Json:
+        self._socket.sendall(request)
         received = self._receive()
         while b"\r\n\r\n" not in received:
             received += self._receive()
         head, _, body = received.partition(b"\r\n\r\n")
         self.last_head = head
+        if head.startswith(b"HTTP/1.1 204"):
+            return {}
         length = CONTENT_LENGTH.search(head)
         if length is None:
             raise RuntimeError(f"the reply has no length: {head!r}")
@@ -47,6 +53,20 @@ class Exchange:
         if data := self._socket.recv(65536):
             return data
         raise ConnectionError("the daemon hung up")
+
+
+class Exchange(Conversation):
+    """Sends one request again and again."""
+
+    def __init__(self, client: Client, method: str, path: str, payload: Json | None = None) -> None:
+        super().__init__(client)
+        self._request = encode(client, method, path, payload)
+
+    def status(self) -> str:
+        return str(self.reply()["status"])
+
+    def reply(self) -> Json:
+        return self._send(self._request)
 
 
 class Connection(Exchange):

@@ -60,7 +60,7 @@ def faults(lines: int) -> Iterator[str]:
         yield f"that is more than {MOST_LINES}; move what needs no privilege to the gateway or the loader"
     for path in privileged_files():
         if "for_main_crate::" in path.read_text():
-            yield f"{path.relative_to(REPO)} uses {FOR_MAIN_CRATE.name}/; move what it needs out of that folder"
+            yield f"{path.relative_to(REPO)} uses {FOR_MAIN_CRATE.name}/; move what it needs out of there"
     allowed = {name for names in ALLOWED for name in names.split()}
     for name in sorted(linked_crates() - allowed):
         yield f"{name} would run as root; do without it, or add it to {Path(__file__).name} with a reason"

@@ -18,7 +18,7 @@ from pydantic import TypeAdapter
 
 from support.results import problem
 from support.sessions import Session
-from support.tools import call, failure, faults, listed, post, result
+from support.tools import call, failure, listed, post, result
 
 MOST_BYTES = 10 << 20
 ALWAYS = {"run_code", "calculate", "symbolic_math", "http_request", "graphql"}

@@ -69,16 +69,29 @@ pub fn open_beneath(folder: impl AsFd, path: &(impl NixPath + ?Sized), flags: OF
     openat2(folder, path, OpenHow::new().flags(flags | OFlag::O_CLOEXEC).mode(mode).resolve(resolve))
 }
 
-/// Opens a regular file or a folder for reading. If its mode forbids that, it is first opened to its owner.
+/// Opens a regular file or a folder for reading. If its mode forbids that, it is first opened to its owner,
+/// until [`restore_mode`].
 pub fn open_whatever_its_mode(folder: &OwnedFd, name: &CStr, stat: &libc::stat) -> nix::Result<OwnedFd> {
-    let needed = if stat.st_mode & libc::S_IFMT == libc::S_IFDIR { 0o500 } else { 0o400 };
-    if stat.st_mode & needed != needed {
+    if is_closed_to_owner(stat) {
         // Not by name: a link put in its place could lead through this process's own /proc/self.
         let held = open_beneath(folder, name, OFlag::O_PATH)?;
         let path = format!("/proc/self/fd/{}", held.as_raw_fd());
         fchmodat(folder, &*path, Mode::S_IRWXU, FchmodatFlags::FollowSymlink)?;
     }
     open_beneath(folder, name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)
+}
+
+/// Undoes what [`open_whatever_its_mode`] did. For a folder, call it once its entries have been read.
+pub fn restore_mode(opened: impl AsFd, stat: &libc::stat) -> nix::Result<()> {
+    if is_closed_to_owner(stat) {
+        fchmod(opened, Mode::from_bits_truncate(stat.st_mode))?;
+    }
+    Ok(())
+}
+
+fn is_closed_to_owner(stat: &libc::stat) -> bool {
+    let needed = if stat.st_mode & libc::S_IFMT == libc::S_IFDIR { 0o500 } else { 0o400 };
+    stat.st_mode & needed != needed
 }
 
 pub fn most_names(disk_mb: u64) -> u64 {
@@ -175,8 +188,15 @@ impl Walk<'_> {
             }
             let opened = open_whatever_its_mode(folder, name, &stat)?;
             if is_folder {
-                self.folder(&opened, &[&path, &b"/"[..]].concat(), depth + 1)?;
+                let walked = self.folder(&opened, &[&path, &b"/"[..]].concat(), depth + 1);
+                restore_mode(&opened, &stat)?;
+                walked?;
             } else {
+                restore_mode(&opened, &stat)?;
+                if is_closed_to_owner(&stat) && matches!(self.baseline, Baseline::Seen(_)) {
+                    // Changing its mode has changed its stamp.
+                    self.seen.insert(key(&path), stamp(&nix::sys::stat::fstat(&opened)?));
+                }
                 let content =
                     Extent { offset: 0, size: stat.st_size as u64, executable: stat.st_mode & 0o100 != 0 };
                 self.file(&opened.into(), &path, content)?;

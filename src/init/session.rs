@@ -101,7 +101,11 @@ impl Session {
                 self.set_frozen(was_frozen);
                 done.is_partial = !saved?;
             }
-            FileOperation::Restore => snapshot::restore(&self.storage, given()?)?,
+            FileOperation::Restore => {
+                snapshot::restore(&self.storage, given()?)?;
+                // The session's code may have closed the folder before the snapshot was made.
+                fchmod(&self.work, Mode::from_bits_truncate(0o755))?;
+            }
             FileOperation::SkipLastSave => self.saves_last = false,
             FileOperation::Sync => nix::unistd::syncfs(&self.storage)?,
             FileOperation::Measure => {}

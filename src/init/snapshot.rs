@@ -5,11 +5,14 @@
 //! followed by its pieces, each an offset and a length (8 bytes, little-endian) and that many bytes, and last a piece
 //! of length 0.
 
-use super::collect::{names_in, open_beneath, open_whatever_its_mode};
+use super::collect::{names_in, open_beneath, open_whatever_its_mode, restore_mode};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, readlinkat};
-use nix::sys::stat::{Mode, SFlag, UtimensatFlags, fchmod, fstatat, futimens, mkdirat, mknodat, utimensat};
+use nix::sys::stat::{
+    FchmodatFlags, Mode, SFlag, UtimensatFlags, fchmod, fchmodat, fstatat, futimens, mkdirat, mknodat,
+    utimensat,
+};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{UnlinkatFlags, Whence, linkat, lseek, symlinkat, unlinkat};
 use serde::{Deserialize, Serialize};
@@ -128,8 +131,8 @@ impl<W: Write> Saver<W> {
     fn finish(&self, folder: &OwnedFd, name: &CStr, opened: &OwnedFd, stat: &libc::stat) {
         if self.afterwards == Afterwards::Remove {
             let _ = unlinkat(folder, name, UnlinkatFlags::NoRemoveDir);
-        } else if nix::sys::stat::fstat(opened).is_ok_and(|now| now.st_mode != stat.st_mode) {
-            let _ = fchmod(opened, Mode::from_bits_truncate(stat.st_mode));
+        } else {
+            let _ = restore_mode(opened, stat);
         }
     }
 
@@ -240,7 +243,11 @@ impl<R: Read> Restorer<'_, R> {
                 symlinkat(&*target, folder, name)?;
                 utimensat(folder, name, modified, modified, UtimensatFlags::NoFollowSymlink)?;
             }
-            Kind::Pipe => mknodat(folder, name, SFlag::S_IFIFO, mode, 0)?,
+            Kind::Pipe => {
+                mknodat(folder, name, SFlag::S_IFIFO, mode, 0)?;
+                // The umask has narrowed it. No process runs in the cell yet, so the name is still this pipe's.
+                fchmodat(folder, name, mode, FchmodatFlags::FollowSymlink)?;
+            }
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! A session's cells: starting one, ending one, and carrying the files from each to the next.
 
 use super::disks::{HostDisk, host_is_full};
-use super::open::{Life, Loss, OpenSession, gone};
+use super::open::{Life, Loss, OpenSession};
 use super::record::{SessionRecord, now_ms};
 use super::service::{CATEGORY, Sessions};
 use crate::disk::DiskKind;
@@ -57,7 +57,7 @@ impl Sessions {
         cause: &'static str,
     ) -> Result<(), Problem> {
         if open.closing.is_cancelled() {
-            return Err(gone(&open.id));
+            return Err(self.closed(open));
         } else if open.state().record.paused_at.is_some() {
             return Ok(());
         }
@@ -104,7 +104,7 @@ impl Sessions {
     ) -> Result<Arc<SessionCell>, Problem> {
         let mut life = open.life.lock().await;
         match open.cell() {
-            _ if open.closing.is_cancelled() => return Err(gone(&open.id)),
+            _ if open.closing.is_cancelled() => return Err(self.closed(open)),
             Some(cell) if !cell.is_ending() => return Ok(cell),
             _ => self.bury_cell(open, &mut life, None).await,
         }

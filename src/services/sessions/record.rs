@@ -95,7 +95,11 @@ impl Records {
             match path.extension().and_then(|ending| ending.to_str()) {
                 Some("json") => match read(&path, &id) {
                     Ok(record) => found.sessions.push(record),
-                    Err(error) => tracing::error!(session = id, "cannot read a session's record: {error:#}"),
+                    Err(error) => tracing::error!(
+                        session = id,
+                        "cannot read {}, so that session is not served, and its files are kept: {error:#}",
+                        path.display()
+                    ),
                 },
                 // A session's first record replaces its mark, so one that has both is whole.
                 Some("unfinished") if !path.with_extension("json").exists() => found.unfinished.push(id),

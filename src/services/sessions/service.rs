@@ -9,7 +9,7 @@ use crate::audit::{AuditLog, Event};
 use crate::disk::DiskTask;
 use crate::egress::Proxy;
 use crate::init::FileOperation;
-use crate::job::{Job, MIB, Problem};
+use crate::job::{Code, Job, MIB, Problem};
 use crate::layers::{Admitter, Caller, Queue};
 use crate::runner::{EgressProxy, Runner};
 use crate::services::network::{egress_proxy, egress_rules};
@@ -84,7 +84,7 @@ impl Sessions {
             let _in_use = open.begin_use(false);
             let _life = open.life.lock().await;
             if open.closing.is_cancelled() {
-                return Err(gone(&open.id));
+                return Err(sessions.closed(&open));
             }
             let mut record = open.record();
             if let Some(idle_ms) = change.idle_ms {
@@ -115,7 +115,9 @@ impl Sessions {
         let (sessions, open) = (self.clone(), open.clone());
         self.to_the_end(async move {
             let mut life = open.life.lock().await;
-            if open.closing.is_cancelled() {
+            if sessions.is_left_for_next_daemon(&open) {
+                return Err(sessions.closed(&open));
+            } else if open.closing.is_cancelled() {
                 return Ok(());
             }
             if open.is_on_disk() {
@@ -146,6 +148,19 @@ impl Sessions {
             Ok(())
         })
         .await
+    }
+
+    /// The refusal for a session whose `closing` token is cancelled.
+    pub(super) fn closed(&self, open: &OpenSession) -> Problem {
+        if self.is_left_for_next_daemon(open) {
+            let detail = "the daemon is stopping; the session is kept, so send this again once it is back";
+            return Problem::new(Code::Unavailable, detail);
+        }
+        gone(&open.id)
+    }
+
+    fn is_left_for_next_daemon(&self, open: &OpenSession) -> bool {
+        self.shutdown.interrupt.is_cancelled() && open.is_on_disk() && self.all().contains_key(&open.id)
     }
 
     /// Its mark stays if this fails, so that the next start tries again.

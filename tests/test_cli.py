@@ -137,6 +137,8 @@ def test_doctor_tries_each_layer_and_runtime():
     assert all(check.keys() >= {"name", "ok", "detail", "remedy"} for check in report["checks"])
     names = " ".join(check["name"] for check in report["checks"]).lower()
     assert all(word in names for word in ("landlock", "seccomp", "memory", "python", "javascript", "bash"))
+    [disks] = [check for check in report["checks"] if check["name"] == "disks"]
+    assert (disks["ok"], "is a hard limit" in disks["detail"]) == (True, True)
 
 
 def test_doctor_reports_the_limits_of_its_own_cgroup():

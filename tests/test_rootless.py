@@ -61,7 +61,11 @@ def test_serve_refuses_with_the_remedy(binary):
 def test_doctor_gives_the_remedy(binary):
     done = as_user(binary, "doctor", "--json")
     assert done.returncode == 1
-    assert any(REMEDY in check["remedy"] for check in json.loads(done.stdout)["checks"] if not check["ok"])
+    remedies = {
+        check["name"]: check["remedy"] for check in json.loads(done.stdout)["checks"] if not check["ok"]
+    }
+    assert any(REMEDY in remedy for remedy in remedies.values())
+    assert remedies["disks"] == "run the daemon as root"
 
 
 def test_with_the_waiver_every_other_layer_holds(binary, canaries):

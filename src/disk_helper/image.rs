@@ -1,7 +1,8 @@
 //! A disk as a sparse ext4 image, mounted through a loop device.
 
+use super::loop_device;
 use anyhow::{Context, Result, bail, ensure};
-use privileged::sys::for_main_crate::disk::{self, attach_loop_device, free_loop_device, mount_detached};
+use privileged::sys::for_main_crate::disk::{self, mount_detached};
 use std::ffi::CString;
 use std::fs::{self, File, TryLockError};
 use std::os::fd::OwnedFd;
@@ -10,18 +11,12 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use wire::MIB;
 
-const LOOP_CONTROL: &str = "/dev/loop-control";
 const MKFS_PLACES: [&str; 3] = ["/usr/sbin/mkfs.ext4", "/sbin/mkfs.ext4", "/usr/bin/mkfs.ext4"];
 /// For the disk's last cell to finish writing. The supervisor gives a new cell 30 s.
 const UNMOUNT_WAIT: Duration = Duration::from_secs(25);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-/// Another process can take a loop device between the two steps of getting one.
-const MOST_DEVICES_TRIED: usize = 200;
 
-/// `None` on a host that cannot make or cannot mount images, as most containers cannot.
-pub fn usable_mkfs() -> Option<PathBuf> {
-    let number = free_loop_device(&File::open(LOOP_CONTROL).ok()?).ok()?;
-    File::open(device_path(number)).ok()?;
+pub fn find_mkfs() -> Option<PathBuf> {
     MKFS_PLACES.into_iter().map(PathBuf::from).find(|path| path.is_file())
 }
 
@@ -56,7 +51,7 @@ pub fn reflink(source: &Path, image: &Path) -> Result<bool> {
 pub fn mount(image: &Path) -> Result<OwnedFd> {
     let file = File::options().read(true).write(true).open(image)?;
     lock(&file)?;
-    let (path, _device) = attach(&file).context("cannot get a loop device")?;
+    let (path, _device) = loop_device::attach(&file).context("cannot get a loop device")?;
     let source = CString::new(path)?;
     // `discard` gives a removed file's blocks back to the host.
     let options = [
@@ -76,31 +71,10 @@ fn lock(image: &File) -> Result<()> {
             Err(TryLockError::WouldBlock) if started.elapsed() < UNMOUNT_WAIT => {
                 std::thread::sleep(POLL_INTERVAL)
             }
-            Err(TryLockError::WouldBlock) => bail!("it is still mounted"),
+            Err(TryLockError::WouldBlock) => {
+                bail!("it is still mounted, or another program has locked its image")
+            }
             other => return Ok(other?),
         }
     }
-}
-
-fn attach(image: &File) -> Result<(String, File)> {
-    let control = File::open(LOOP_CONTROL)?;
-    for _ in 0..MOST_DEVICES_TRIED {
-        let path = device_path(free_loop_device(&control)?);
-        let attached = File::options().read(true).write(true).open(&path).and_then(|device| {
-            attach_loop_device(&device, image)?;
-            Ok(device)
-        });
-        match attached {
-            Ok(device) => return Ok((path, device)),
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENXIO)) => {
-                std::thread::sleep(POLL_INTERVAL);
-            }
-            Err(error) => return Err(error).context(path),
-        }
-    }
-    bail!("other processes took each free one first")
-}
-
-fn device_path(number: u32) -> String {
-    format!("/dev/loop{number}")
 }

@@ -5,6 +5,7 @@
 
 mod folder;
 mod image;
+mod loop_device;
 mod store;
 
 use crate::config::Config;
@@ -17,6 +18,28 @@ use privileged::supervisor::loading::DiskHelperRequest;
 use store::DiskStore;
 use wire::channel::{Channel, unpack};
 use wire::{Fd, shortened};
+
+/// Why a new disk would be a plain folder, and how to get an image instead.
+pub struct NoHardLimit {
+    pub cause: &'static str,
+    pub remedy: &'static str,
+}
+
+/// For `cordon doctor`. `None` if a daemon with this process's rights would make images.
+pub fn missing_hard_limit() -> Option<NoHardLimit> {
+    // In a thread of its own, since looking for a device can change the caller's mount namespace.
+    let has_loop_devices = || matches!(std::thread::spawn(loop_device::are_available).join(), Ok(Ok(true)));
+    let (cause, remedy) = if crate::host::gateway_id().is_none() {
+        ("only root can mount an image", "run the daemon as root")
+    } else if image::find_mkfs().is_none() {
+        ("mkfs.ext4 is not installed", "install e2fsprogs")
+    } else if !has_loop_devices() {
+        ("no loop device can be opened", "run `modprobe loop`; in a container, allow loop devices")
+    } else {
+        return None;
+    };
+    Some(NoHardLimit { cause, remedy })
+}
 
 /// Answers one request from the supervisor, whose channel is stdin.
 pub fn main() -> Result<()> {

@@ -1,11 +1,13 @@
 //! The folder that holds the disks. Each is `NAME.ext4`, an image, or else the folder `NAME`.
 
-use super::{folder, image};
+use super::{folder, image, loop_device};
 use crate::disk::{DISKS_FOLDER, DiskKind};
 use crate::host::{gateway_id, id_mapping};
 use anyhow::{Context, Result, ensure};
-use nix::sys::stat::{Mode, umask};
-use nix::unistd::{fchdir, geteuid};
+use nix::errno::Errno;
+use nix::fcntl::AtFlags;
+use nix::sys::stat::{FchmodatFlags, Mode, fchmodat, fstatat, umask};
+use nix::unistd::{Uid, fchdir, geteuid, setfsuid};
 use privileged::host::Identity;
 use privileged::sys::for_main_crate::disk::map_ids;
 use std::fs::{self, DirBuilder, File};
@@ -42,7 +44,8 @@ impl DiskStore {
 
     pub fn create(&self, name: &str, size_mb: u64) -> Result<DiskKind> {
         if let Some(owner) = self.stored_owner
-            && let Some(mkfs) = image::usable_mkfs()
+            && let Some(mkfs) = image::find_mkfs()
+            && loop_device::are_available().context("cannot look for a loop device")?
         {
             image::create(&mkfs, &image_of(name)?, size_mb, owner)?;
             return Ok(DiskKind::Image);
@@ -66,12 +69,39 @@ impl DiskStore {
     pub fn mount(&self, name: &str, owner: Identity) -> Result<OwnedFd> {
         let image = image_of(name)?;
         let is_root = self.stored_owner.is_some();
-        let mount =
-            if image.exists() { image::mount(&image)? } else { folder::mount(&folder_of(name)?, is_root)? };
+        let folder = folder_of(name)?;
+        let mount = if image.exists() {
+            image::mount(&image)?
+        } else {
+            ensure!(folder.exists(), "it is not in the state folder; restore it, or delete the session");
+            folder::mount(&folder, is_root)?
+        };
+        self.reopen_root_folder(&mount).context("cannot open its root folder")?;
         if let Some(stored) = self.stored_owner {
             map_ids(&mount, id_mapping(stored, owner)?).context("its file system cannot map ids")?;
         }
         Ok(mount)
+    }
+
+    /// Where the root folder is writable, the session's code can close it, and no cell could then be built in it.
+    fn reopen_root_folder(&self, mount: &OwnedFd) -> Result<()> {
+        const NAME: &str = "root";
+        let found = match fstatat(mount, NAME, AtFlags::AT_SYMLINK_NOFOLLOW) {
+            Err(Errno::ENOENT) => return Ok(()),
+            other => other?,
+        };
+        if found.st_mode & libc::S_IRWXU == libc::S_IRWXU {
+            return Ok(());
+        }
+        // Without CAP_FOWNER only the owner can change a mode. Taking its id clears the parent-death signal, so
+        // another thread does that.
+        let as_owner = || {
+            if let Some(owner) = self.stored_owner {
+                setfsuid(Uid::from_raw(owner));
+            }
+            fchmodat(mount, NAME, Mode::from_bits_truncate(0o755), FchmodatFlags::FollowSymlink)
+        };
+        Ok(std::thread::scope(|scope| scope.spawn(as_owner).join().expect("it does not panic"))?)
     }
 }
 

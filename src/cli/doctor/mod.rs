@@ -4,6 +4,7 @@ mod cgroup_limits;
 
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::{Config, Waiver};
+use crate::disk_helper::{NoHardLimit, missing_hard_limit};
 use crate::host::{MissingLayer, PreparedHost};
 use crate::job::name_of;
 use crate::job::{Job, JobResult, Limits, Status};
@@ -171,6 +172,7 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
             });
         }
         checks.push(check_cgroup_limits());
+        checks.push(check_disks());
         let settings = runner.settings();
         for runtime in &settings.runtimes.found {
             let (name, program) = (&runtime.name, runtime.program.display());
@@ -200,6 +202,17 @@ fn check_cgroup_limits() -> Check {
     let outcome = cgroup_limits::describe(&crate::host::own_cgroup())
         .map_err(|error| Failure::new(format!("{error:#}"), "let this user read the files of that cgroup"));
     Check { required: false, ..Check::new("cgroup", outcome) }
+}
+
+/// Only informs: sessions on disk work either way, and their `isolation` says which it is.
+fn check_disks() -> Check {
+    let outcome = match missing_hard_limit() {
+        None => Ok("a session on disk gets an ext4 image, so its disk_mb is a hard limit".to_owned()),
+        Some(NoHardLimit { cause, remedy }) => {
+            Err(Failure::new(format!("a session on disk gets a folder with no hard limit: {cause}"), remedy))
+        }
+    };
+    Check { required: false, ..Check::new("disks", outcome) }
 }
 
 /// Only informs: a job whose template cannot be used starts cold.

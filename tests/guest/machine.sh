@@ -1,12 +1,12 @@
 # shellcheck shell=bash
 # Makes the guest's disk, and boots it under software emulation. Source it after parts.sh.
 
-: "${cache:?}" "${repo:?}"
+: "${cache:?}" "${repo:?}" "${root_part:?}"
 
 # make_disk FILE PACKAGE NEWER_PACKAGE
 make_disk() {
-    local root=$1.root
-    cp --archive --link "$cache/root" "$root"
+    local root=$1.root modules
+    cp --archive --link "$cache/$root_part" "$root"
     chmod 755 "$root"
     mkdir "$root/opt/cordon"
     (cd "$repo" && cp -r --parents pytest.ini scripts/harness tests "$root/opt/cordon")
@@ -14,8 +14,14 @@ make_disk() {
     cp "$2" "$root/opt/cordon.deb"
     cp "$3" "$root/opt/cordon-newer.deb"
     cp "$repo/tests/guest/guest-tests.service" "$root/etc/systemd/system"
+    for modules in "$cache"/kernel-*/modules/*; do
+        mkdir -p "$root/lib/modules"
+        cp -r "$modules" "$root/lib/modules"
+        # It warns that the lists of built-in modules are missing.
+        chroot "$root" depmod "${modules##*/}" 2>/dev/null
+    done
     chmod -R a+rX "$root/opt"
-    truncate --size 2G "$1"
+    truncate --size 4G "$1"
     mke2fs -q -t ext4 -d "$root" "$1"
     rm -rf --one-file-system "$root"
 }
@@ -32,6 +38,6 @@ boot() {
         -L "$qemu/usr/share/qemu" -L "$qemu/usr/share/seabios" \
         -nodefaults -nic none -display none -no-reboot -accel tcg -smp 2 -m 2G \
         -drive "file=$1,format=raw,if=none,id=root,snapshot=on" -device nvme,drive=root,serial=root \
-        -kernel "$cache/linux-$2/vmlinuz" -append "$arguments" \
+        -kernel "$cache/kernel-$2/vmlinuz" -append "$arguments" \
         -serial "file:$4" -serial "file:$5" </dev/null
 }

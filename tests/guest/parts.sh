@@ -5,9 +5,11 @@
 : "${cache:?}" "${repo:?}" "${venv:?}"
 suite=bookworm
 guest_packages=(
-    systemd systemd-sysv dbus dbus-user-session libpam-systemd apparmor
+    systemd systemd-sysv dbus dbus-user-session libpam-systemd apparmor e2fsprogs kmod
     python3 nodejs ca-certificates tzdata openssl
 )
+# Named after its packages, so that a change to the list makes a new one.
+root_part=root-$(cksum <<<"${guest_packages[*]}" | cut -d ' ' -f 1)
 
 # once NAME COMMAND...: has the command fill a new folder, which becomes $cache/NAME only if it succeeds.
 once() {
@@ -42,6 +44,11 @@ fetch_qemu() {
 fetch_kernel() {
     unpack "$2" "$(apt-cache depends "$1" | awk '$1 == "Depends:" && !seen++ { print $2 }')"
     mv "$2"/boot/vmlinuz-* "$2/vmlinuz"
+    # The one module that the guest needs, as sessions' disks are on loop devices.
+    local module release
+    module=$(find "$2" -name 'loop.ko*')
+    release=${module#*/lib/modules/}
+    install -D --mode 644 --target-directory "$2/modules/${release%%/*}" "$module"
     rm -rf "${2:?}"/{boot,lib,usr}
 }
 
@@ -65,8 +72,8 @@ fetch_pytest() {
 
 need_guest_parts() {
     once qemu fetch_qemu
-    once linux-6.1 fetch_kernel linux-image-cloud-amd64
-    once linux-6.12 fetch_kernel linux-image-6.12-cloud-amd64
+    once kernel-6.1 fetch_kernel linux-image-cloud-amd64
+    once kernel-6.12 fetch_kernel linux-image-6.12-cloud-amd64
     once pytest fetch_pytest
-    once root bootstrap_root
+    once "$root_part" bootstrap_root
 }

@@ -1,15 +1,14 @@
 """A `[[listener]]` serves one tenant with no key, but not to web pages; Basic auth carries a key."""
 
 import base64
-import re
 
 import pytest
 from sandbox_fusion import RunCodeRequest, run_code
 
 from harness.client import Client
 from harness.config import client_of, key_of, tenant, to_toml
-from harness.waiting import wait_for
 from support.cli import cordon
+from support.listeners import keyless, listener
 from support.peers import url_of
 from support.results import problem
 from support.site import Site, reload
@@ -17,21 +16,6 @@ from support.traffic import fetch, used
 
 JOB = {"language": "python", "code": "print(1)"}
 TENANTS = tenant("acme"), tenant("other")
-
-
-def listener(name="acme", **settings):
-    return {"listen": "127.0.0.1:0", "tenant": name, **settings}
-
-
-def keyless(daemon):
-    """A client for each `[[listener]]`. They are announced after the daemon's own address."""
-    count = daemon.config_path.read_text().count("[[listener]]")
-
-    def ports():
-        return re.findall(r"listening on http://127\.0\.0\.1:(\d+)\D", daemon.log())[1:]
-
-    wait_for("the listeners", lambda: len(ports()) == count)
-    return [Client(("127.0.0.1", int(port)), None) for port in ports()]
 
 
 @pytest.fixture(scope="module")

@@ -211,6 +211,27 @@ pub struct Sessions {
     pub max_disk_mb: u64,
     /// How much of the state folder's file system is left to the host.
     pub disk_reserve_mb: u64,
+    /// How long a server in a session may take to begin its reply.
+    #[serde(deserialize_with = "units::duration")]
+    pub port_timeout: Duration,
+    /// Each port of each session is served at `PORT-ID.` and this name. In lower case.
+    #[serde(deserialize_with = "domain_name")]
+    pub preview_domain: Option<String>,
+    /// Whether requests for another daemon's sessions are passed on to it, rather than refused with 421.
+    pub forward: bool,
+}
+
+fn domain_name<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    let name = String::deserialize(deserializer)?.to_ascii_lowercase();
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    };
+    if name.split('.').all(is_label) && matches!(url::Host::parse(&name), Ok(url::Host::Domain(_))) {
+        return Ok(Some(name));
+    }
+    let message =
+        format!("{name:?} is no domain name; write it like \"preview.example\", with no scheme, port or `*`");
+    Err(serde::de::Error::custom(message))
 }
 
 impl Default for Sessions {
@@ -225,6 +246,9 @@ impl Default for Sessions {
             disk_mb: 2048,
             max_disk_mb: 20_480,
             disk_reserve_mb: 1024,
+            port_timeout: Duration::from_secs(60),
+            preview_domain: None,
+            forward: false,
         }
     }
 }

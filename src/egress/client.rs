@@ -17,6 +17,7 @@ use std::sync::{Arc, LazyLock};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring, pki_types::ServerName};
+use tokio_util::either::Either;
 use url::{Position, Url};
 
 const MAX_BODY_BYTES: u64 = 10 * MIB;
@@ -98,8 +99,21 @@ impl Client {
 
     /// `_socket` is one unit of [`Self::sockets`], held until the response has been read.
     pub async fn send(&self, request: &Request, _socket: Permit) -> Result<Response, Fault> {
-        let host = request.url.host_str().unwrap_or_default();
-        let port = request.url.port_or_known_default().unwrap_or(0);
+        let stream = self.connect(&request.url).await?;
+        let body_slots = match self.rules {
+            Some(_) => CALLER_BODY_SLOTS.of(&self.tenant),
+            None => UPSTREAM_BODY_SLOTS.of(&self.tenant),
+        };
+        exchange(stream, request, body_slots).await
+    }
+
+    /// Connects to the URL's server, with TLS for `https`. The caller must hold one unit of [`Self::sockets`].
+    pub async fn connect(
+        &self,
+        url: &Url,
+    ) -> Result<impl AsyncRead + AsyncWrite + Unpin + Send + use<>, Fault> {
+        let host = url.host_str().unwrap_or_default();
+        let port = url.port_or_known_default().unwrap_or(0);
         let destination = label(host, port);
         let stream = match self.open(host, port, &destination).await {
             Ok(stream) => stream,
@@ -114,16 +128,12 @@ impl Client {
                 });
             }
         };
-        let body_slots = match self.rules {
-            Some(_) => CALLER_BODY_SLOTS.of(&self.tenant),
-            None => UPSTREAM_BODY_SLOTS.of(&self.tenant),
-        };
-        if request.url.scheme() != "https" {
-            return exchange(stream, request, body_slots).await;
+        if url.scheme() != "https" {
+            return Ok(Either::Left(stream));
         }
         let name = ServerName::try_from(without_brackets(host).to_owned()).map_err(to_unreachable)?;
         let tls = TLS.as_ref().ok_or_else(|| to_unreachable("TLS is not available"))?;
-        exchange(tls.connect(name, stream).await.map_err(to_unreachable)?, request, body_slots).await
+        Ok(Either::Right(tls.connect(name, stream).await.map_err(to_unreachable)?))
     }
 
     /// Resolves the host, under the egress rules if there are any, and connects to it.

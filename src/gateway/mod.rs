@@ -92,6 +92,7 @@ fn listen(sockets: Vec<OwnedFd>, services: &Arc<Services>) -> Result<Server> {
         services.sessions.own_url.get_or_init(|| url);
     }
     let router = http::router(assemble::routes(services), services);
+    let router = api::native::with_preview_hosts(router, services);
     Server::start(listeners, router, services.snapshot.clone(), services.unsent.clone())
 }
 

@@ -24,6 +24,10 @@ pub struct Authenticator {
     pub key_headers: &'static [&'static str],
 }
 
+/// A caller whom earlier middleware has identified by other means than a key.
+#[derive(Clone)]
+pub struct Identified(pub Caller);
+
 /// Runs before the body is read, and gives the request its [`Caller`].
 pub async fn require(
     State(authenticator): State<Authenticator>,
@@ -33,7 +37,11 @@ pub async fn require(
 ) -> Result<Response, Problem> {
     let route = route.as_str();
     let peer = request.extensions().get::<Peer>();
-    let caller = match authenticator.identify(request.headers(), peer) {
+    let identified = match request.extensions().get::<Identified>() {
+        Some(Identified(caller)) => Ok(caller.clone()),
+        None => authenticator.identify(request.headers(), peer),
+    };
+    let caller = match identified {
         Ok(caller) => caller,
         Err(problem) => {
             let peer = peer.map_or("", |peer| &peer.name);
@@ -55,7 +63,7 @@ pub async fn require(
 }
 
 impl Authenticator {
-    fn identify(&self, headers: &HeaderMap, peer: Option<&Peer>) -> Result<Caller, Problem> {
+    pub fn identify(&self, headers: &HeaderMap, peer: Option<&Peer>) -> Result<Caller, Problem> {
         let snapshot = self.snapshot.get();
         let key = given_key(headers, self.key_headers);
         let unauthorized = || {
@@ -80,7 +88,7 @@ impl Authenticator {
     }
 }
 
-fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
+pub fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
     match needs {
         Needs::Permission(name) => caller.require(name),
         Needs::Admin if caller.tenant.role != Role::Admin => {
@@ -91,7 +99,7 @@ fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
 }
 
 /// The first of: a bearer token, one of `key_headers`, and the password of Basic authentication.
-fn given_key(headers: &HeaderMap, key_headers: &[&str]) -> Option<Vec<u8>> {
+pub fn given_key(headers: &HeaderMap, key_headers: &[&str]) -> Option<Vec<u8>> {
     if let Some(token) = credentials(headers, "Bearer ") {
         return Some(token.to_vec());
     }

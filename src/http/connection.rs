@@ -33,6 +33,8 @@ pub struct Peer {
     pub name: Arc<str>,
     /// The index of the `[[listener]]` that it came through, if any. Those ask for no key.
     pub keyless: Option<usize>,
+    /// `http` or `https`. `None` on a Unix socket.
+    pub scheme: Option<&'static str>,
     pub connection: Arc<Connection>,
 }
 

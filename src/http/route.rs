@@ -6,7 +6,7 @@ use super::protocol::Protocol;
 use super::state::RouterState;
 use axum::handler::Handler;
 use axum::http::Method;
-use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::routing::{MethodFilter, MethodRouter, any, on};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 pub const JSON: &str = "application/json";
@@ -32,6 +32,12 @@ pub struct Content {
 pub struct Route {
     pub method: Method,
     pub path: &'static str,
+    /// Other paths that it answers on, which `/openapi.json` leaves out.
+    pub aliases: &'static [&'static str],
+    /// Whether it answers every method, and not only `method`.
+    pub takes_any_method: bool,
+    /// Whether its path begins with `/v1/sessions/{id}`, so that another daemon may have to answer.
+    pub is_forwardable: bool,
     pub needs: Needs,
     pub summary: &'static str,
     pub protocol: Protocol,
@@ -65,6 +71,9 @@ pub fn route<T: 'static>(
     Route {
         method,
         path,
+        aliases: &[],
+        takes_any_method: false,
+        is_forwardable: false,
         needs,
         summary,
         protocol: Protocol::DEFAULT,
@@ -79,7 +88,22 @@ pub fn route<T: 'static>(
     }
 }
 
+/// A route that passes requests of any method to another server. `line` gives the method that is documented.
+pub fn relay_route<T: 'static>(
+    line: &'static str,
+    needs: Needs,
+    handler: impl Handler<T, RouterState>,
+    summary: &'static str,
+) -> Route {
+    let documented = route(line, needs, handler.clone(), summary);
+    Route { handler: any(handler), takes_any_method: true, streams_body: true, ..documented }
+}
+
 impl Route {
+    pub fn aliases(self, aliases: &'static [&'static str]) -> Self {
+        Self { aliases, ..self }
+    }
+
     pub fn query<T: JsonSchema>(self) -> Self {
         Self { query: Some(T::json_schema), ..self }
     }

@@ -4,7 +4,7 @@ use super::backpressure::{self, BodyLimits};
 use super::body_budget::BodyBudget;
 use super::route::{Needs, Route};
 use super::state::RouterState;
-use super::{auth, events, idempotency, openapi};
+use super::{auth, events, forward, idempotency, openapi};
 use crate::job::{Code, Problem, quoted};
 use crate::services::Services;
 use axum::Router;
@@ -19,7 +19,12 @@ pub fn router(mut routes: Vec<Route>, services: &Arc<Services>) -> Router {
     let body_budget = Arc::new(BodyBudget::default());
     let mut router = Router::new();
     for route in routes {
-        router = router.route(route.path, with_middleware(route, services, &body_budget));
+        let (path, aliases) = (route.path, route.aliases);
+        let handler = with_middleware(route, services, &body_budget);
+        for alias in aliases {
+            router = router.route(alias, handler.clone());
+        }
+        router = router.route(path, handler);
     }
     router
         .fallback(async |uri: Uri| {
@@ -31,14 +36,26 @@ pub fn router(mut routes: Vec<Route>, services: &Arc<Services>) -> Router {
         .with_state(RouterState(services.clone()))
 }
 
-/// The last layer added runs first. So a request meets its protocol's middleware, then server-sent events,
-/// authentication, back-pressure, idempotency, and last its handler.
+/// The last layer added runs first. So a request meets its protocol's middleware, then forwarding, server-sent
+/// events, authentication, back-pressure, idempotency, and last its handler.
 fn with_middleware(
     route: Route,
     services: &Services,
     body_budget: &Arc<BodyBudget>,
 ) -> MethodRouter<RouterState> {
     let Route { method, needs, protocol, mut handler, .. } = route;
+    // axum keeps a handler of any method as a fallback, which `route_layer` would leave unwrapped.
+    macro_rules! wrap_in {
+        ($layer:expr) => {
+            handler = if route.takes_any_method { handler.layer($layer) } else { handler.route_layer($layer) }
+        };
+    }
+    let authenticator = auth::Authenticator {
+        snapshot: services.snapshot.clone(),
+        refusals: services.refusals.clone(),
+        needs,
+        key_headers: protocol.key_headers,
+    };
     if needs != Needs::Nothing {
         if method == Method::POST
             && let Some(read_fields) = protocol.idempotency_fields
@@ -51,24 +68,21 @@ fn with_middleware(
                 operation: route.operation,
                 after_crash: route.after_crash,
             };
-            handler = handler.route_layer(from_fn_with_state(Arc::new(replay), idempotency::run_once));
+            wrap_in!(from_fn_with_state(Arc::new(replay), idempotency::run_once));
         }
         let limits = BodyLimits {
             budget: body_budget.clone(),
             unsent: services.unsent.clone(),
             streams_body: route.streams_body,
         };
-        handler = handler.route_layer(from_fn_with_state(limits, backpressure::apply));
-        let authenticator = auth::Authenticator {
-            snapshot: services.snapshot.clone(),
-            refusals: services.refusals.clone(),
-            needs,
-            key_headers: protocol.key_headers,
-        };
-        handler = handler.route_layer(from_fn_with_state(authenticator, auth::require));
+        wrap_in!(from_fn_with_state(limits, backpressure::apply));
+        wrap_in!(from_fn_with_state(authenticator.clone(), auth::require));
     }
     if route.streams {
-        handler = handler.route_layer(from_fn(events::when_asked));
+        wrap_in!(from_fn(events::when_asked));
+    }
+    if route.is_forwardable {
+        wrap_in!(from_fn_with_state((authenticator, services.sessions.clone()), forward::to_owner));
     }
     (protocol.wrap)(handler)
 }

@@ -9,6 +9,7 @@ use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use nix::sys::socket::{setsockopt, sockopt};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -27,6 +28,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const FIRST_REQUEST: Duration = Duration::from_millis(500);
 /// The largest head that a request may have, and the size of the pieces in which its body is read.
 const BUFFER_BYTES: usize = 64 * 1024;
+/// How long a TCP connection is silent before the kernel begins to probe it.
+const KEEP_ALIVE_SECONDS: u32 = 60;
 const LINGER: Duration = Duration::from_secs(5);
 const LINGER_BYTES: u64 = 256 << 20;
 
@@ -144,7 +147,12 @@ impl Server {
     async fn accept(&self, listener: &Listener) -> io::Result<()> {
         let keyless = listener.keyless;
         let peer = async |name: String| {
-            io::Result::Ok(Peer { name: name.into(), keyless, connection: self.connections.admit().await? })
+            io::Result::Ok(Peer {
+                name: name.into(),
+                keyless,
+                scheme: None,
+                connection: self.connections.admit().await?,
+            })
         };
         match &listener.socket {
             Socket::Tcp(listener) => {
@@ -176,35 +184,38 @@ impl Server {
 
     async fn serve_tcp(self, stream: TcpStream, peer: Peer) {
         let _ = stream.set_nodelay(true);
+        // A silent WebSocket whose client has vanished would otherwise keep its session awake for ever.
+        let _ = setsockopt(&stream, sockopt::KeepAlive, &true);
+        let _ = setsockopt(&stream, sockopt::TcpKeepIdle, &KEEP_ALIVE_SECONDS);
         let Some(acceptor) = self.snapshot.get().tls.clone() else {
-            return self.serve_http(stream, peer).await;
+            return self.serve_http(stream, Peer { scheme: Some("http"), ..peer }).await;
         };
         match timeout(HEADER_TIMEOUT, acceptor.accept(stream)).await {
-            Ok(Ok(stream)) => self.serve_http(stream, peer).await,
+            Ok(Ok(stream)) => self.serve_http(stream, Peer { scheme: Some("https"), ..peer }).await,
             _ => tracing::debug!(peer = &*peer.name, "TLS handshake failed"),
         }
     }
 
-    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer) {
-        let mut stream = WriteTimeout::new(stream, self.unsent.clone(), peer.connection.clone());
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer) {
+        let stream = WriteTimeout::new(stream, self.unsent.clone(), peer.connection.clone());
         let settled = Instant::now() + FIRST_REQUEST;
-        {
-            let service = TowerToHyperService::new(tower::Layer::layer(&axum::Extension(peer), self.router));
-            let connection = http1::Builder::new()
-                .timer(TokioTimer::new())
-                .max_buf_size(BUFFER_BYTES)
-                .header_read_timeout(HEADER_TIMEOUT)
-                .serve_connection(TokioIo::new(&mut stream), service);
-            let mut connection = std::pin::pin!(connection);
-            // An error here is the client's: it left, or sent no HTTP.
-            tokio::select! {
-                _ = &mut connection => {}
-                () = async { self.stopping.cancelled().await; sleep_until(settled).await } => {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = connection.await;
-                }
+        let service = TowerToHyperService::new(tower::Layer::layer(&axum::Extension(peer), self.router));
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .max_buf_size(BUFFER_BYTES)
+            .header_read_timeout(HEADER_TIMEOUT)
+            .serve_connection(TokioIo::new(stream), service)
+            .with_upgrades();
+        // An error here is the client's: it left, or sent no HTTP.
+        tokio::select! {
+            _ = &mut connection => {}
+            () = async { self.stopping.cancelled().await; sleep_until(settled).await } => {
+                std::pin::Pin::new(&mut connection).graceful_shutdown();
+                let _ = (&mut connection).await;
             }
         }
+        // After an upgrade, the stream belongs to the handler that asked for it.
+        let Some(stream) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
         self.stopping.run_until_cancelled(linger(stream)).await;
     }
 }

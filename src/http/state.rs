@@ -8,7 +8,7 @@ use crate::services::job_queue::JobQueue;
 use crate::services::moderation::Moderator;
 use crate::services::sessions::Sessions;
 use crate::services::tools::Tools;
-use crate::services::{CurrentSnapshot, Jobs, Monitor, Services, Shutdown};
+use crate::services::{CurrentSnapshot, Jobs, Monitor, Refusals, Services, Shutdown};
 use crate::store::Node;
 use axum::extract::FromRef;
 use std::sync::Arc;
@@ -37,6 +37,7 @@ offer_to_handlers! {
     monitor: Monitor,
     node: Node,
     queue: Queue,
+    refusals: Refusals,
     runner: Runner,
     sessions: Sessions,
     shutdown: Shutdown,

@@ -10,6 +10,8 @@ mod sessions;
 mod status;
 mod tools;
 
+pub use sessions::with_preview_hosts;
+
 use crate::budget::{Counts, Entry, Estimate, EstimateRequest, ReservationRequest};
 use crate::config::roles::CODE;
 use crate::http::Needs::{Admin, Key, Nothing, Permission};

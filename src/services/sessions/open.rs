@@ -310,7 +310,7 @@ impl Drop for InUse {
 }
 
 /// Always of one length, so that dates sort as text.
-fn as_date(milliseconds: i64) -> String {
+pub(super) fn as_date(milliseconds: i64) -> String {
     format!("{:.3}", jiff::Timestamp::from_millisecond(milliseconds).unwrap_or_default())
 }
 

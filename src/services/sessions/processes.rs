@@ -51,10 +51,10 @@ enum ProcessState {
 pub struct ProcessView {
     pub pid: i32,
     command: String,
-    pty: bool,
+    pub pty: bool,
     state: ProcessState,
-    exit_code: Option<i32>,
-    signal: Option<String>,
+    pub exit_code: Option<i32>,
+    pub signal: Option<String>,
     timed_out: bool,
     /// The middle of a stream was dropped.
     truncated: bool,

@@ -53,9 +53,15 @@ pub fn announcing_losses(handler: MethodRouter<RouterState>) -> MethodRouter<Rou
         let touched = Touched::default();
         request.extensions_mut().insert(touched.clone());
         let mut response = next.run(request).await;
-        if touched.0.get().is_some_and(|open| open.announce_loss()) {
-            response.headers_mut().insert(STATE_LOST, HeaderValue::from_static("true"));
+        if let Some(open) = touched.0.get() {
+            announce_loss(open, &mut response);
         }
         response
     }))
+}
+
+pub fn announce_loss(open: &OpenSession, response: &mut Response) {
+    if open.announce_loss() {
+        response.headers_mut().insert(STATE_LOST, HeaderValue::from_static("true"));
+    }
 }

@@ -3,17 +3,21 @@
 mod files;
 mod found;
 mod life;
+mod ports;
 mod processes;
+mod terminal;
+
+pub use ports::preview::with_preview_hosts;
 
 use super::BYTES;
 use crate::agent::protocol::{Entry, Listing, TerminalSize};
 use crate::config::roles::{CODE, FILES};
-use crate::http::Needs::Permission;
-use crate::http::{Protocol, Route, events, route};
+use crate::http::Needs::{Nothing, Permission};
+use crate::http::{Protocol, Route, events, relay_route, route};
 use crate::job::JobResult;
 use crate::services::sessions::{
-    ForkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter, SessionPage,
-    SessionRequest, SessionView,
+    ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter,
+    SessionPage, SessionRequest, SessionView,
 };
 
 const TAR: &str = "application/x-tar";
@@ -50,6 +54,11 @@ pub fn routes() -> Vec<Route> {
             .operation("sessions").takes::<processes::SignalRequest>().gives_nothing(204),
         route("POST /v1/sessions/{id}/processes/{pid}/resize", code, processes::resize, "Resize its terminal")
             .operation("sessions").takes::<TerminalSize>().gives_nothing(204),
+        route("GET /v1/sessions/{id}/processes/{pid}/terminal", code, terminal::attach, "Its terminal, as a WebSocket")
+            .query::<terminal::Size>().gives_nothing(101),
+
+        route("POST /v1/sessions/{id}/links", code, ports::links::make, "Make a link to a port, for browsers")
+            .operation("sessions").takes::<LinkRequest>().gives::<ports::links::LinkView>(201),
 
         route("GET /v1/sessions/{id}/files/{*path}", files, files::download, "Read a file").gives_bytes(BYTES),
         route("PUT /v1/sessions/{id}/files/{*path}", files, files::upload, "Write a file")
@@ -81,7 +90,18 @@ pub fn routes() -> Vec<Route> {
             route.protocol.documents_idempotency_key = false;
         }
     }
+    routes.push(
+        relay_route("GET /v1/sessions/{id}/ports/{port}/{*path}", code, ports::serve::by_path,
+            "Pass a request of any method, or a WebSocket, to a port. The reply is the server's own")
+            .aliases(&["/v1/sessions/{id}/ports/{port}", "/v1/sessions/{id}/ports/{port}/"]).gives_bytes(BYTES),
+    );
+    for route in &mut routes {
+        route.is_forwardable = true;
+    }
     routes.extend([
+        relay_route("GET /v1/links/{token}/{*path}", Nothing, ports::links::follow,
+            "Pass a request of any method, or a WebSocket, to the port that a link opens")
+            .aliases(&["/v1/links/{token}", "/v1/links/{token}/"]).gives_bytes(BYTES),
         route("POST /v1/sessions", code, life::open, "Start a session")
             .operation("sessions").takes::<SessionRequest>().gives::<SessionView>(201),
         route("GET /v1/sessions", code, life::list, "The caller's sessions")

@@ -3,7 +3,7 @@
 use super::children::Children;
 use super::output::Output;
 use super::process_table::ProcessTable;
-use super::protocol::{ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
+use super::protocol::{MOST_COMMAND_CHARS, ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::sys::signal::Signal;
 use nix::unistd::tcgetpgrp;
@@ -24,7 +24,6 @@ use wire::Exit;
 const READ_BYTES: usize = 64 * 1024;
 /// More reads than the largest pipe takes to empty.
 const MOST_READS_AT_EXIT: usize = 17;
-const MOST_COMMAND_CHARS: usize = 1000;
 /// What a terminal takes for the end of input.
 const CONTROL_D: u8 = 4;
 

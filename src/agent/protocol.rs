@@ -10,6 +10,9 @@ use std::collections::BTreeMap;
 use std::io;
 use wire::{Exit, Fd};
 
+/// A process's command is shown up to this length.
+pub const MOST_COMMAND_CHARS: usize = 1000;
+
 /// The number of the interpreter that starts with the cell, on the cell's own socket and pipes.
 pub const FIRST_INTERPRETER: u64 = 0;
 /// The most entries in one listing.

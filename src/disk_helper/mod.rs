@@ -14,10 +14,14 @@ use crate::settings::Settings;
 use anyhow::{Context, Result, ensure};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
+use nix::unistd::alarm;
 use privileged::supervisor::loading::DiskHelperRequest;
 use store::DiskStore;
 use wire::channel::{Channel, unpack};
 use wire::{Fd, shortened};
+
+/// After this `SIGALRM` ends the helper. A removal that is cut short goes on at the daemon's next start.
+const LONGEST_SECONDS: u32 = 300;
 
 /// Why a new disk would be a plain folder, and how to get an image instead.
 pub struct NoHardLimit {
@@ -46,6 +50,7 @@ pub fn main() -> Result<()> {
     prctl::set_name(c"cordon-disk")?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     privileged::sys::process::reset_signals()?;
+    alarm::set(LONGEST_SECONDS);
     let DiskHelperRequest { settings, channel, mount } =
         Channel::from_stdin()?.receive().context("only a supervisor can start a disk helper")?;
     let channel: Channel = channel.into_owned()?;
@@ -57,7 +62,8 @@ pub fn main() -> Result<()> {
         let mounted = store().and_then(|store| store.mount(&mount.name, mount.owner));
         let _ = channel.send(&mounted.context("cannot mount the session's disk").map(Fd::new).map_err(cause));
     } else {
-        let task = channel.receive()?;
+        // The gateway sends its task before it asks for a helper, so it cannot keep one waiting.
+        let task = channel.try_receive()?;
         let reply: DiskReply = store().and_then(|store| perform(&store, task, &settings)).map_err(cause);
         let _ = channel.send(&reply);
     }

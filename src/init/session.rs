@@ -61,7 +61,8 @@ impl Session {
 
     /// Once every process is dead. Gives whether nothing was left out.
     pub fn save_last(&self, output: &File) -> bool {
-        !self.saves_last || snapshot::save(&self.storage, output, Afterwards::Remove).unwrap_or(false)
+        !self.saves_last
+            || snapshot::save(&self.storage, output, Afterwards::Remove, self.disk_mb).unwrap_or(false)
     }
 
     pub fn answer(&mut self, channel: Channel) -> Result<()> {
@@ -96,8 +97,9 @@ impl Session {
             FileOperation::Save => {
                 let was_frozen = self.is_frozen;
                 self.set_frozen(true);
-                let saved =
-                    given().and_then(|file| Ok(snapshot::save(&self.storage, file, Afterwards::Keep)?));
+                let saved = given().and_then(|file| {
+                    Ok(snapshot::save(&self.storage, file, Afterwards::Keep, self.disk_mb)?)
+                });
                 self.set_frozen(was_frozen);
                 done.is_partial = !saved?;
             }

@@ -25,6 +25,10 @@ use std::os::unix::ffi::OsStringExt;
 
 /// Each level holds a descriptor and a stack frame.
 const MAX_DEPTH: usize = 1000;
+/// PID 1 is outside the cell's cgroup, so the paths of hard links, which cost the session nothing, have an allowance.
+const LINK_BYTES: usize = 16 << 20;
+const LINK_BYTES_PER_DISK_MB: usize = 8 << 10;
+const PATH_MAX: usize = libc::PATH_MAX as usize;
 const BUFFER_BYTES: usize = 256 * 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -54,9 +58,10 @@ pub enum Afterwards {
 }
 
 /// Gives whether nothing was left out.
-pub fn save(root: &OwnedFd, output: impl Write, afterwards: Afterwards) -> io::Result<bool> {
+pub fn save(root: &OwnedFd, output: impl Write, afterwards: Afterwards, disk_mb: u64) -> io::Result<bool> {
     let output = BufWriter::with_capacity(BUFFER_BYTES, output);
-    let mut saver = Saver { output, afterwards, linked: HashMap::new(), is_complete: true };
+    let link_bytes_left = LINK_BYTES + LINK_BYTES_PER_DISK_MB * disk_mb as usize;
+    let mut saver = Saver { output, afterwards, linked: HashMap::new(), link_bytes_left, is_complete: true };
     saver.folder(root, &[], 0)?;
     saver.output.flush()?;
     Ok(saver.is_complete)
@@ -65,8 +70,9 @@ pub fn save(root: &OwnedFd, output: impl Write, afterwards: Afterwards) -> io::R
 struct Saver<W: Write> {
     output: BufWriter<W>,
     afterwards: Afterwards,
-    /// The first path of each file that has several, by inode.
-    linked: HashMap<u64, CString>,
+    /// The first path of each file that has several, by inode. `None` if its other names must be left out.
+    linked: HashMap<u64, Option<CString>>,
+    link_bytes_left: usize,
     is_complete: bool,
 }
 
@@ -85,7 +91,9 @@ impl<W: Write> Saver<W> {
 
     fn entry(&mut self, folder: &OwnedFd, name: &CStr, prefix: &[u8], depth: usize) -> io::Result<()> {
         let Ok(stat) = fstatat(folder, name, AtFlags::AT_SYMLINK_NOFOLLOW) else { return Ok(()) };
-        let path = [prefix, name.to_bytes()].concat();
+        let mut path = [prefix, name.to_bytes()].concat();
+        // One that is this long cannot be linked to, so the rest does not matter.
+        path.truncate(PATH_MAX);
         let record = |kind| Record::Entry {
             name: name.to_owned(),
             mode: stat.st_mode & 0o7777,
@@ -99,7 +107,13 @@ impl<W: Write> Saver<W> {
             }
             libc::S_IFIFO => self.write(&record(Kind::Pipe)),
             libc::S_IFREG if self.linked.contains_key(&stat.st_ino) => {
-                self.write(&record(Kind::HardLink(self.linked[&stat.st_ino].clone())))
+                match self.linked[&stat.st_ino].clone().and_then(|first| self.afford(first)) {
+                    Some(first) => self.write(&record(Kind::HardLink(first))),
+                    None => {
+                        self.is_complete = false;
+                        Ok(())
+                    }
+                }
             }
             kind @ (libc::S_IFREG | libc::S_IFDIR) => {
                 let opened = match open_whatever_its_mode(folder, name, &stat) {
@@ -114,7 +128,8 @@ impl<W: Write> Saver<W> {
                     self.folder(&opened, &[&path, &b"/"[..]].concat(), depth + 1)?;
                 } else {
                     if stat.st_nlink > 1 {
-                        self.linked.insert(stat.st_ino, CString::new(path)?);
+                        let first = self.afford(CString::new(path)?);
+                        self.linked.insert(stat.st_ino, first);
                     }
                     self.write(&record(Kind::File { size: stat.st_size as u64 }))?;
                     self.pieces(opened.try_clone()?.into(), stat.st_size)?;
@@ -125,6 +140,15 @@ impl<W: Write> Saver<W> {
             // A socket is nothing without the process that listened on it.
             _ => Ok(()),
         }
+    }
+
+    /// Gives the path of a hard link's target back, if it fits the allowance.
+    fn afford(&mut self, path: CString) -> Option<CString> {
+        if path.count_bytes() >= PATH_MAX {
+            return None;
+        }
+        self.link_bytes_left = self.link_bytes_left.checked_sub(path.count_bytes())?;
+        Some(path)
     }
 
     /// Neither step matters to the snapshot, so a failure is passed over.

@@ -1,7 +1,7 @@
 //! The gateway's side of a session's agent. An agent that breaks the protocol, or stops answering, loses its cell.
 
 use crate::agent::Connection;
-use crate::agent::protocol::{Notice, Order, ProcessInfo, ProcessSpec, Reply, Request};
+use crate::agent::protocol::{MOST_COMMAND_CHARS, Notice, Order, ProcessInfo, ProcessSpec, Reply, Request};
 use crate::async_channel::AsyncChannel;
 use crate::job::{Code, Problem};
 use crate::shares::{Permit, Share};
@@ -24,6 +24,8 @@ use wire::{Exit, Fd};
 const SIGN_OF_LIFE: Duration = Duration::from_secs(20);
 /// How long after a process's timeout the agent has to report that it is dead.
 const KILL_GRACE: Duration = Duration::from_secs(5);
+/// The gateway keeps a note of each, and only the agent's word removes one.
+const MOST_PROCESSES: usize = 4096;
 const STOPPED_ANSWERING: &str = "The session's agent stopped answering";
 const BROKE_PROTOCOL: &str = "The session's agent sent a message that is not valid";
 
@@ -205,6 +207,10 @@ impl AgentLink {
 
     /// `spec.number` is set here. Not cancel-safe: the process would be taken to run until the cell ends.
     pub async fn start_process(&self, mut spec: ProcessSpec) -> Result<Reply<ProcessInfo>, Problem> {
+        if self.children.borrow().processes.len() >= MOST_PROCESSES {
+            let detail = format!("the session runs {MOST_PROCESSES} processes, which is the most; end some");
+            return Err(Problem::new(Code::QuotaExceeded, detail));
+        }
         let number = self
             .new_child(|children, number| _ = children.processes.insert(number, RunningProcess::default()));
         spec.number = number;
@@ -214,7 +220,8 @@ impl AgentLink {
             Ok(Ok(info)) => {
                 // It may have ended already.
                 if let Some(process) = children.processes.get_mut(&number) {
-                    process.info = Some(info.clone());
+                    let command = info.command.chars().take(MOST_COMMAND_CHARS).collect();
+                    process.info = Some(ProcessInfo { command, ..info.clone() });
                     process.deadline = timeout.map(|timeout| Instant::now() + timeout);
                 }
             }

@@ -1,12 +1,13 @@
 //! Tells other daemons, through a shared store, where a session is.
 
 use super::links::sign;
-use super::open::OpenSession;
+use super::open::{OpenSession, gone};
 use super::service::Sessions;
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
 use crate::store::Record;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 use std::time::Duration;
 use subtle::ConstantTimeEq;
 use url::Url;
@@ -42,6 +43,16 @@ fn address_key(tenant: &str, id: &str) -> String {
 }
 
 impl Sessions {
+    /// `target` is the request's path, for sending the client on to the daemon that has the session.
+    pub async fn find(&self, caller: &Caller, id: &str, target: &str) -> Result<Arc<OpenSession>, Problem> {
+        let tenant = caller.tenant.name();
+        let found = self.all().get(id).filter(|open| open.tenant == tenant).cloned();
+        match found {
+            Some(open) => Ok(open),
+            None => Err(self.elsewhere(tenant, id, target).await?.unwrap_or_else(|| gone(id))),
+        }
+    }
+
     pub fn advertised_url(&self) -> Option<String> {
         self.snapshot.get().config.server.advertise.as_ref().or(self.own_url.get()).cloned()
     }
@@ -118,12 +129,7 @@ impl Sessions {
     }
 
     /// The refusal that sends a client to the live daemon that has the session, if there is one.
-    pub(super) async fn elsewhere(
-        &self,
-        tenant: &str,
-        id: &str,
-        target: &str,
-    ) -> Result<Option<Problem>, Problem> {
+    async fn elsewhere(&self, tenant: &str, id: &str, target: &str) -> Result<Option<Problem>, Problem> {
         let Some(Address { url, .. }) = self.address_of(tenant, id).await? else { return Ok(None) };
         let detail = format!(
             "this session is on another daemon, at {}",

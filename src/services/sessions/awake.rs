@@ -3,14 +3,13 @@
 //! It is then measured about once a second. Its CPU time is charged, and what it did goes to the audit log.
 
 use super::life::FirstInterpreter;
-use super::memory::Grant;
-use super::open::{InUse, OpenSession};
+use super::open::{Awake, InUse, OpenSession};
 use super::request::BetweenRuns;
 use super::service::Sessions;
-use crate::audit::Event;
-use crate::job::{Denied, MIB, Network, Problem, Usage};
+use super::usage::Charged;
+use crate::job::{MIB, Problem};
 use crate::layers::Caller;
-use crate::runner::{AgentLink, EgressProxy, SessionCell};
+use crate::runner::{AgentLink, SessionCell};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -27,25 +26,7 @@ const LINGER: Duration = Duration::from_millis(50);
 const CPU_PAST_QUOTA: Duration = Duration::from_millis(250);
 /// A session is busy if it used more than this part of a core.
 const BUSY: f64 = 0.05;
-/// CPU time alone is audited when this much has added up: while the session goes on, and when it stops.
-const AUDITED_CPU_MS: f64 = 10_000.0;
-const AUDITED_AT_STOP_MS: f64 = 100.0;
 const QUOTA_SPENT: &str = "The session was stopped because its CPU quota was spent";
-
-pub(super) struct Awake {
-    cell: Arc<SessionCell>,
-    grant: Grant,
-    /// While it is busy, a clone of its tenant's token.
-    busy: Option<Arc<()>>,
-    measured_at: Instant,
-    interval: Duration,
-    pinged_at: Instant,
-}
-
-pub(super) struct Charged {
-    cpu: Duration,
-    is_quota_spent: bool,
-}
 
 /// A session's cell, which runs for as long as this exists.
 pub struct AwakeCell {
@@ -151,71 +132,6 @@ impl Sessions {
     fn busy_token(&self, tenant: &str) -> Arc<()> {
         self.local.busy.lock().expect("no holder panics").entry(tenant.to_owned()).or_default().clone()
     }
-
-    /// Charges and audits what the cell has used outside runs.
-    pub(super) async fn charge_spent(
-        &self,
-        open: &OpenSession,
-        cell: &SessionCell,
-        has_stopped: bool,
-    ) -> Charged {
-        let spent = cell.take_spent();
-        // A run's connections are in its own result.
-        let network = if cell.is_in_run() { Network::default() } else { open.proxy.take_report() };
-        let has_acted = !spent.denied.is_empty() || has_visits(&network);
-        let (to_audit, to_charge) = {
-            let mut state = open.state();
-            let cpu_ms = Usage::ms(spent.cpu);
-            state.usage.cpu_ms += cpu_ms;
-            state.unaudited_cpu_ms += cpu_ms;
-            state.uncharged_cpu_ms += cpu_ms;
-            let is_due =
-                state.unaudited_cpu_ms >= if has_stopped { AUDITED_AT_STOP_MS } else { AUDITED_CPU_MS };
-            let to_audit =
-                if has_acted || is_due { std::mem::take(&mut state.unaudited_cpu_ms) } else { 0.0 };
-            let to_charge = state.uncharged_cpu_ms.floor();
-            state.uncharged_cpu_ms -= to_charge;
-            (to_audit, to_charge)
-        };
-        self.record_usage(open, to_audit, &spent.denied, &network);
-        if to_charge == 0.0 {
-            return Charged { cpu: spent.cpu, is_quota_spent: false };
-        }
-        let is_quota_spent = match self.owner(open) {
-            Some(owner) => self.admitter.charge_cpu(&owner, to_charge as u64).await,
-            // A tenant that has been removed has no quota left.
-            None => Ok(true),
-        };
-        let mut state = open.state();
-        match is_quota_spent {
-            Ok(true) => state.cpu_past_quota += spent.cpu,
-            Ok(false) => state.cpu_past_quota = Duration::ZERO,
-            // The store is down, so it is charged later.
-            Err(_) => state.uncharged_cpu_ms += to_charge,
-        }
-        Charged { cpu: spent.cpu, is_quota_spent: is_quota_spent.unwrap_or(false) }
-    }
-
-    pub(super) fn record_usage(&self, open: &OpenSession, cpu_ms: f64, denied: &[Denied], network: &Network) {
-        open.state().usage.add(denied, network);
-        if cpu_ms == 0.0 && denied.is_empty() && !has_visits(network) {
-            return;
-        }
-        let policy = open.state().record.policy.clone();
-        self.audit.record(&Event::SessionUsage {
-            id: &open.id,
-            tenant: &open.tenant,
-            user: open.user.as_deref(),
-            policy: &policy,
-            denied,
-            network: if has_visits(network) { Some(network) } else { None },
-            cpu_ms,
-        });
-    }
-}
-
-fn has_visits(network: &Network) -> bool {
-    !network.reached.is_empty() || !network.refused.is_empty()
 }
 
 impl Awake {

@@ -6,6 +6,7 @@
 use super::life::FirstInterpreter;
 use super::open::{InUse, OpenSession};
 use super::service::Sessions;
+use super::transfer::{Chunks, Download, Upload, does_not_fit};
 use super::tree::{SessionPath, refused};
 use crate::agent::CHUNK_BYTES;
 use crate::agent::protocol::Request;
@@ -13,7 +14,7 @@ use crate::init::{FileOperation, ListedFile};
 use crate::job::{Code, MIB, Problem, WorkPath, quoted};
 use crate::layers::Caller;
 use crate::runner::SessionCell;
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{self, StreamExt};
 use hyper::body::Bytes;
 use nix::errno::Errno;
 use std::fs::File;
@@ -23,27 +24,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio_util::io::ReaderStream;
 use wire::WORK_FOLDER;
-
-pub type Chunks = BoxStream<'static, Result<Bytes, Problem>>;
-
-/// Bytes for the session, which may still be arriving.
-pub struct Upload {
-    /// The size that the client stated, or 0.
-    pub announced_bytes: u64,
-    pub chunks: Chunks,
-}
-
-impl From<Vec<u8>> for Upload {
-    fn from(content: Vec<u8>) -> Self {
-        Self { announced_bytes: content.len() as u64, chunks: stream::iter([Ok(content.into())]).boxed() }
-    }
-}
-
-pub struct Download {
-    /// `None` if it is not known ahead, as for a file in `/proc`.
-    pub size: Option<u64>,
-    pub chunks: Chunks,
-}
 
 /// Who works on a path.
 enum Route {
@@ -286,8 +266,4 @@ fn cut_short() -> Problem {
         Code::Unavailable,
         "the session was paused, or the file changed, during the transfer; send it again",
     )
-}
-
-pub(super) fn does_not_fit(limit: &str, mb: u64) -> Problem {
-    Problem::too_large("body", format_args!("does not fit the session's limits.{limit} of {mb} MiB"))
 }

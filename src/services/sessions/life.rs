@@ -257,7 +257,7 @@ async fn copy_files(source: &SessionCell, target: &SessionCell) -> Result<(), Pr
         (Ok(done), Ok(_)) if !done.is_partial => Ok(()),
         (Ok(_), Ok(_)) => Err(Problem::new(
             Code::Conflict,
-            "the session has folders more than 1,000 deep, which a fork cannot copy",
+            "a fork cannot copy folders more than 1,000 deep, or so many hard links with such long paths",
         )),
         (_, Err(Errno::ENOSPC)) => Err(Problem::new(
             Code::DiskFull,

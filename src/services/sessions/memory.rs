@@ -97,7 +97,7 @@ impl Memory {
     /// Fails if `bytes` more would not fit the session's own limit.
     pub fn check_fits(&self, bytes: u64) -> Result<(), Problem> {
         if bytes > self.unused_bytes() {
-            return Err(super::files::does_not_fit("memory_mb", self.limit_bytes / MIB));
+            return Err(super::transfer::does_not_fit("memory_mb", self.limit_bytes / MIB));
         }
         Ok(())
     }

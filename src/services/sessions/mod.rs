@@ -5,6 +5,7 @@
 mod address;
 mod awake;
 mod budget;
+mod changes;
 mod disks;
 mod files;
 mod keeper;
@@ -21,12 +22,13 @@ mod record;
 mod request;
 mod run;
 mod service;
+mod transfer;
 mod tree;
 mod tunnel;
+mod usage;
 
 pub use address::OtherDaemon;
 pub use budget::Budget as SessionBudget;
-pub use files::{Chunks, Download, Upload};
 pub use links::{Link, LinkRequest};
 pub use listing::{SessionFilter, SessionPage};
 pub use open::{OpenSession, SessionView};
@@ -35,4 +37,5 @@ pub use record::Records;
 pub use request::{ForkRequest, SessionChange, SessionRequest};
 pub use run::SessionCode;
 pub use service::Sessions;
+pub use transfer::{Download, Upload};
 pub use tree::SessionPath;

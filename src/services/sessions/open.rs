@@ -1,9 +1,8 @@
 //! One session that this daemon has, running or paused.
 
-use super::awake::Awake;
 use super::budget::Account;
 use super::disks::DiskClaim;
-use super::memory::Memory;
+use super::memory::{Grant, Memory};
 use super::proxy::SessionProxy;
 use super::record::{SessionRecord, now_ms};
 use super::request::{BetweenRuns, Labels, OnIdle, Storage};
@@ -80,6 +79,17 @@ pub(super) struct State {
     /// Uploads under way: how many have begun, and the bytes that have been charged for those not finished.
     pub uploads_begun: u64,
     pub unfinished_upload_bytes: u64,
+}
+
+/// While it is not frozen between runs.
+pub(super) struct Awake {
+    pub cell: Arc<SessionCell>,
+    pub grant: Grant,
+    /// While it is busy, a clone of its tenant's token.
+    pub busy: Option<Arc<()>>,
+    pub measured_at: Instant,
+    pub interval: Duration,
+    pub pinged_at: Instant,
 }
 
 #[derive(Clone)]

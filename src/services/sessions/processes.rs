@@ -1,10 +1,10 @@
 //! Processes that run in a session beside its interpreters, and connections to the ports that they serve.
 
 use super::awake::AwakeCell;
-use super::files::Upload;
 use super::life::FirstInterpreter;
 use super::open::OpenSession;
 use super::service::Sessions;
+use super::transfer::Upload;
 use super::tree::{Call, SessionPath, at_a_limit, words_of};
 use crate::agent::CHUNK_BYTES;
 use crate::agent::protocol::{ProcessInfo, ProcessSpec, Progress, Refusal, Request, TerminalSize};

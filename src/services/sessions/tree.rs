@@ -1,10 +1,10 @@
 //! Work on a session's files through its agent: folders, any path, archives and watching.
 
 use super::awake::AwakeCell;
-use super::files::{Chunks, Download, Upload, does_not_fit};
 use super::life::FirstInterpreter;
 use super::open::OpenSession;
 use super::service::Sessions;
+use super::transfer::{Chunks, Download, Upload, does_not_fit};
 use crate::agent::protocol::{Change, Entry, Listing, Refusal, Reply, Request};
 use crate::job::{Code, Problem, quoted};
 use crate::layers::Caller;

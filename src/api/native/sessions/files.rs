@@ -1,7 +1,6 @@
 //! A session's files.
 
 use super::found::Found;
-use super::{BYTES, TAR};
 use crate::agent::protocol::{Entry, Listing};
 use crate::http::body::{JsonBody, Named, Options, next_chunk};
 use crate::http::events::{self, SentEvent};
@@ -15,6 +14,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
+
+pub const BYTES: &str = "application/octet-stream";
+pub const TAR: &str = "application/x-tar";
 
 const CATEGORY: &str = "files";
 /// A file is hostile, and a browser must never show it as a page of the API's origin.

@@ -9,7 +9,6 @@ mod terminal;
 
 pub use ports::preview::with_preview_hosts;
 
-use super::BYTES;
 use crate::agent::protocol::{Entry, Listing, TerminalSize};
 use crate::config::roles::{CODE, FILES};
 use crate::http::Needs::{Nothing, Permission};
@@ -19,8 +18,7 @@ use crate::services::sessions::{
     ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter,
     SessionPage, SessionRequest, SessionView,
 };
-
-const TAR: &str = "application/x-tar";
+use files::{BYTES, TAR};
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {

@@ -15,6 +15,7 @@ from harness.daemon import Daemon
 from harness.waiting import scaled
 from support.cli import BINARY
 from support.mcp_messages import NEW, request
+from support.ports import HANDSHAKE, PORT, serving, start_process
 
 JSON = "application/json"
 JOB = {"language": "python", "code": "print(input())", "stdin": "é"}
@@ -125,6 +126,16 @@ def use_sessions(call):
     call("DELETE /v1/sessions/{id}", status=204, id=session)
 
 
+def use_ports(call):
+    with serving(client_of(call.daemon, "admin")) as session:
+        own = {"id": session.path.split("/")[-1]}
+        call("GET /v1/sessions/{id}/ports/{port}/{path}", port=PORT, path="a/b", **own)
+        url = call("POST /v1/sessions/{id}/links", {"port": PORT}, 201, **own)["url"]
+        call("GET /v1/links/{token}/{path}", token=url.split("/")[-2], path="a/b")
+        pid = start_process(session, command="cat", pty={"cols": 80, "rows": 24}).split("/")[-1]
+        call("GET /v1/sessions/{id}/processes/{pid}/terminal", status=101, headers=HANDSHAKE, pid=pid, **own)
+
+
 def use_tools(call):
     for shape in ("cordon", "openai", "openai_responses", "anthropic"):
         call("GET /v1/tools", query=f"?format={shape}")
@@ -174,7 +185,7 @@ def use_other_protocols(call):
 
 def test_real_bodies_fit_their_schemas(daemon, document):
     call = Checked(daemon, document)
-    for use in (use_jobs, use_sessions, use_tools, use_budgets, use_guards, use_other_protocols):
+    for use in (use_jobs, use_sessions, use_ports, use_tools, use_budgets, use_guards, use_other_protocols):
         use(call)
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
@@ -195,6 +206,8 @@ def test_generated_requests_find_no_fault(tmp_path):
         command += ["--request-timeout", f"{scaled(60):.0f}"]
         # The coverage phase alone would use up the time, and /v1/runtimes, which takes no input, much of it.
         command += ["--phases", "fuzzing,stateful", "--exclude-path", "/v1/runtimes"]
+        # No server listens in its sessions, so a port rightly gives 502.
+        command += ["--exclude-path", "/v1/sessions/{id}/ports/{port}/{path}"]
         command += ["--header", f"Authorization: Bearer {key_of('fuzzed')}"]
         command += ["http://{}:{}/openapi.json".format(*own.client.address)]
         env = {**os.environ, "no_proxy": "127.0.0.1"}

@@ -22,7 +22,7 @@ from support.results import problem
 from support.sessions import Session, read_until
 from support.site import Site, reload
 
-TENANTS = tenant("acme"), tenant("other")
+TENANTS = tenant("acme"), tenant("other"), tenant("lister")
 FORWARD = {"forward": True}
 
 
@@ -98,6 +98,21 @@ def test_a_keyless_listener_forwards_for_its_tenant(session, home, away):
         problem(
             without_key(home).request("GET", session.path, headers={"Cordon-Forwarding-Token": guess}), 401
         )
+
+
+def test_the_list_has_every_daemons_sessions_in_pages(session, home, away):
+    clients = [client_of(each, "lister") for each in (home, away, home)]
+    opened = {Session(client, "bash", labels={"a": "b"}).path.split("/")[-1] for client in clients}
+    Session(clients[0], "bash")
+    for client in clients[:2]:
+        first = client.get("/v1/sessions?label=a=b&limit=2").json()
+        last = client.get(f"/v1/sessions?label=a=b&limit=2&after={first['next']}").json()
+        assert (len(first["sessions"]), len(last["sessions"]), last["next"]) == (2, 1, None)
+        assert {view["id"] for view in first["sessions"] + last["sessions"]} == opened
+    [listed] = keyless(away)[0].get("/v1/sessions").json()["sessions"]
+    assert session.path.endswith(listed["id"])
+    guess = {"Cordon-Forwarding-Token": f"{b'acme'.hex()}.{'0' * 64}"}
+    problem(without_key(home).request("GET", "/v1/sessions", headers=guess), 401)
 
 
 def test_a_wrong_address_makes_no_loop(fleet, away):

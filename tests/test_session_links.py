@@ -82,7 +82,8 @@ def test_a_bad_request_for_a_link(session, body):
 
 
 def test_a_link_expires(daemon, session):
-    link = link_to(session, expires_in_ms=100)
+    # Nothing listens there, so it gives 502 while it is valid, and no reply can be cut off half way.
+    link = link_to(session, PORT + 1, expires_in_ms=100)
     wait_for("the link to expire", lambda: without_key(daemon).get(link.path).status == 403)
 
 

@@ -5,26 +5,30 @@
 use super::auth::{Authenticator, Identified, authorize};
 use super::connection::Peer;
 use super::relay::{Relay, Upstream};
-use crate::egress::{Client, Fault};
+use crate::egress::{self, Client, Fault};
 use crate::job::{Code, Problem};
-use crate::services::sessions::{OtherDaemon, Sessions};
+use crate::services::sessions::{DirectoryEntry, OtherDaemon, Sessions};
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderValue, header};
+use axum::http::{HeaderMap, HeaderValue, Method, header};
 use axum::middleware::Next;
 use axum::response::Response;
+use futures_util::future::try_join_all;
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
-use url::Position;
+use url::{Position, Url};
 
 /// Marks a request that has been forwarded. It is never forwarded again, so there can be no loop.
 const FORWARDED: &str = "cordon-forwarded";
-/// Stands in for the key of a request that came through a keyless listener. It opens one session.
+/// Stands in for a key, which a keyless listener's requests lack. It opens one session, or one tenant's list.
 const FORWARDING_TOKEN: &str = "cordon-forwarding-token";
 pub const FORWARDED_PROTO: &str = "x-forwarded-proto";
+const LIST_PATH: &str = "/v1/sessions";
+const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Middleware for the routes beneath `/v1/sessions/{id}`. A request that it does not forward, whatever the
-/// reason, goes on to be served or refused here.
+/// Middleware for forwardable routes. A request that it does not forward, whatever the reason,
+/// goes on to be served or refused here.
 pub async fn to_owner(
     State((authenticator, sessions)): State<(Authenticator, Arc<Sessions>)>,
     mut request: Request,
@@ -34,10 +38,19 @@ pub async fn to_owner(
         return Ok(next.run(request).await);
     }
     let id = request.uri().path().split('/').nth(3).unwrap_or_default().to_owned();
+    let is_list = request.uri().path() == LIST_PATH;
     if let Some(token) = request.headers().get(FORWARDING_TOKEN) {
-        if let Some(caller) = sessions.caller_with_forwarding_token(&id, token.as_bytes()) {
+        let caller = if is_list {
+            sessions.caller_with_listing_token(token.as_bytes())
+        } else {
+            sessions.caller_with_forwarding_token(&id, token.as_bytes())
+        };
+        if let Some(caller) = caller {
             request.extensions_mut().insert(Identified(caller));
         }
+        return Ok(next.run(request).await);
+    }
+    if is_list {
         return Ok(next.run(request).await);
     }
     let peer = request.extensions().get::<Peer>().cloned();
@@ -105,6 +118,42 @@ pub async fn send(
     // A run is answered only when it ends, and its owner enforces its timeout.
     let upstream = Upstream { stream, name, head_timeout: Duration::MAX, cut_off };
     relay.send(upstream).await.map_err(|problem| unavailable(problem.detail))
+}
+
+/// Every other daemon's reply to `GET /v1/sessions` with this query. If one fails, so does the whole, since
+/// a client would take a partial list for a complete one.
+pub async fn list_elsewhere(
+    sessions: &Sessions,
+    tenant: &str,
+    query: Option<&str>,
+    headers: &HeaderMap,
+) -> Result<Vec<Value>, Problem> {
+    if headers.contains_key(FORWARDED) {
+        return Ok(Vec::new());
+    }
+    let daemons = sessions.other_daemons(tenant).await?;
+    try_join_all(daemons.iter().map(|daemon| async move {
+        let page = tokio::time::timeout(LIST_TIMEOUT, fetch_list(daemon, tenant, query)).await;
+        page.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
+            tracing::warn!("cannot list the sessions of {}: {error}", daemon.url);
+            unavailable("another daemon did not list its sessions; the log says which, and why".to_owned())
+        })
+    }))
+    .await
+}
+
+async fn fetch_list(daemon: &DirectoryEntry, tenant: &str, query: Option<&str>) -> anyhow::Result<Value> {
+    let mut url = Url::parse(&format!("{}{LIST_PATH}", daemon.url.trim_end_matches('/')))?;
+    url.set_query(query);
+    let mut headers = HeaderMap::new();
+    headers.insert(FORWARDED, HeaderValue::from_static("true"));
+    headers.insert(FORWARDING_TOKEN, daemon.listing_token.parse()?);
+    let request = egress::Request { method: Method::GET, url, headers, body: Default::default() };
+    let client = Client::trusting(tenant);
+    let socket = client.sockets().acquire(1).await;
+    let reply = client.send(&request, socket).await.map_err(|fault| anyhow::anyhow!("{fault:?}"))?;
+    anyhow::ensure!(reply.status.is_success(), "it answered {}", reply.status);
+    Ok(serde_json::from_slice(&reply.body)?)
 }
 
 /// `Host` stays as the client sent it, since links and preview hosts depend on it.

@@ -36,7 +36,7 @@ pub struct Route {
     pub aliases: &'static [&'static str],
     /// Whether it answers every method, and not only `method`.
     pub takes_any_method: bool,
-    /// Whether its path begins with `/v1/sessions/{id}`, so that another daemon may have to answer.
+    /// Whether daemons pass it on to each other: the list of sessions, and all beneath `/v1/sessions/{id}`.
     pub is_forwardable: bool,
     pub needs: Needs,
     pub summary: &'static str,

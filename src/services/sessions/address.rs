@@ -1,6 +1,6 @@
 //! Tells other daemons, through a shared store, where a session is.
 
-use super::links::sign;
+use super::links::hmac_of;
 use super::open::OpenSession;
 use super::service::Sessions;
 use crate::job::{Code, Problem};
@@ -34,7 +34,7 @@ pub struct OtherDaemon {
 }
 
 fn forwarding_token(open: &OpenSession) -> String {
-    sign(open, &serde_json::json!(["forward", open.tenant, open.id]))
+    hmac_of(&open.secret(), &serde_json::json!(["forward", open.tenant, open.id]))
 }
 
 fn address_key(tenant: &str, id: &str) -> String {
@@ -55,6 +55,9 @@ impl Sessions {
             url: self.advertised_url(),
             forwarding_token: Some(forwarding_token(open)),
         };
+        if let Some(url) = &address.url {
+            self.join_directory(&open.tenant, url).await?;
+        }
         let record = Record::join(open.id.clone(), &address, &[]);
         let key = address_key(&open.tenant, &open.id);
         // A handle can come again after the daemon that had it died.

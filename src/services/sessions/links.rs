@@ -75,14 +75,13 @@ impl Link {
     }
 
     fn correct_signature(&self, open: &OpenSession) -> String {
-        sign(open, &json!(["link", self.tenant, self.session, self.port, self.expires_at_ms]))
+        hmac_of(&open.secret(), &json!(["link", self.tenant, self.session, self.port, self.expires_at_ms]))
     }
 }
 
 /// A claim begins with its purpose, so that a signature for one purpose is of no use for another.
-pub(super) fn sign(open: &OpenSession, claim: &Value) -> String {
-    let mac =
-        Hmac::<Sha256>::new_from_slice(open.secret().as_bytes()).expect("HMAC takes a key of any length");
+pub(super) fn hmac_of(secret: &str, claim: &Value) -> String {
+    let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length");
     hex::encode(mac.chain_update(claim.to_string()).finalize().into_bytes())
 }
 

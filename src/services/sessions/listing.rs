@@ -65,6 +65,11 @@ impl SessionFilter {
         Ok(filter)
     }
 
+    /// A value for `after`. Cursors sort as text, and mean the same on every daemon.
+    pub fn cursor(created_at: &str, id: &str) -> String {
+        format!("{created_at}_{id}")
+    }
+
     pub fn page_size(&self) -> usize {
         self.limit.unwrap_or(USUAL_PAGE)
     }
@@ -101,7 +106,6 @@ impl Sessions {
     }
 }
 
-/// Cursors sort as text, and mean the same on every daemon.
 fn cursor(view: &SessionView) -> String {
-    format!("{}_{}", view.created_at, view.id)
+    SessionFilter::cursor(&view.created_at, &view.id)
 }

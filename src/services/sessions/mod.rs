@@ -5,6 +5,7 @@
 mod address;
 mod awake;
 mod budget;
+mod directory;
 mod disks;
 mod files;
 mod keeper;
@@ -26,7 +27,8 @@ mod tunnel;
 
 pub use address::OtherDaemon;
 pub use budget::Budget as SessionBudget;
-pub use files::{Chunks, Download, Upload};
+pub use directory::DirectoryEntry;
+pub use files::{Download, Upload};
 pub use links::{Link, LinkRequest};
 pub use listing::{SessionFilter, SessionPage};
 pub use open::{OpenSession, SessionView};

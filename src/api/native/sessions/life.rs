@@ -1,14 +1,13 @@
 //! A session as a whole: opening, finding, changing, pausing, forking and ending it, and its runs.
 
 use super::found::Found;
-use crate::http::body::{JsonBody, Options, OrEmpty};
+use crate::http::body::{JsonBody, OrEmpty};
 use crate::http::reply;
 use crate::job::Problem;
 use crate::layers::Caller;
 use crate::services::job_events::Follower;
 use crate::services::sessions::{
-    ForkRequest, SessionChange, SessionCode, SessionFilter, SessionPage, SessionRequest, SessionView,
-    Sessions,
+    ForkRequest, SessionChange, SessionCode, SessionRequest, SessionView, Sessions,
 };
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -24,14 +23,6 @@ pub async fn open(
     let user = request.user.clone();
     let opened = sessions.open(caller, request, None).await;
     reply::for_user(user, opened.map(|open| (StatusCode::CREATED, Json(sessions.view(&open)))))
-}
-
-pub async fn list(
-    State(sessions): State<Arc<Sessions>>,
-    Extension(caller): Extension<Caller>,
-    Options(query): Options<Vec<(String, String)>>,
-) -> Result<Json<SessionPage>, Problem> {
-    Ok(Json(sessions.list(&caller, &SessionFilter::parse(query)?)))
 }
 
 pub async fn show(Found { sessions, open, .. }: Found) -> Json<SessionView> {

@@ -3,6 +3,7 @@
 mod files;
 mod found;
 mod life;
+mod list;
 mod ports;
 mod processes;
 mod terminal;
@@ -95,6 +96,10 @@ pub fn routes() -> Vec<Route> {
             "Pass a request of any method, or a WebSocket, to a port. The reply is the server's own")
             .aliases(&["/v1/sessions/{id}/ports/{port}", "/v1/sessions/{id}/ports/{port}/"]).gives_bytes(BYTES),
     );
+    routes.push(
+        route("GET /v1/sessions", code, list::list, "The caller's sessions")
+            .query::<SessionFilter>().gives::<SessionPage>(200),
+    );
     for route in &mut routes {
         route.is_forwardable = true;
     }
@@ -104,8 +109,6 @@ pub fn routes() -> Vec<Route> {
             .aliases(&["/v1/links/{token}", "/v1/links/{token}/"]).gives_bytes(BYTES),
         route("POST /v1/sessions", code, life::open, "Start a session")
             .operation("sessions").takes::<SessionRequest>().gives::<SessionView>(201),
-        route("GET /v1/sessions", code, life::list, "The caller's sessions")
-            .query::<SessionFilter>().gives::<SessionPage>(200),
     ]);
     routes
 }

@@ -2,8 +2,11 @@
 
 use super::children::Children;
 use super::output::Output;
+use super::process_table::ProcessTable;
 use super::protocol::{ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
+use nix::sys::signal::Signal;
+use nix::unistd::tcgetpgrp;
 use privileged::sys::for_main_crate::spawn::{ChildSetup, send_signal, set_terminal_size};
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -45,6 +48,8 @@ pub struct Process {
     /// `None` if it has no stdin, or that was closed. Locked for each request, so that none are mixed.
     input: Mutex<Option<Stream>>,
     has_terminal: bool,
+    /// Its input so far does not end with a line end.
+    is_mid_line: Cell<bool>,
 }
 
 impl Process {
@@ -76,6 +81,7 @@ impl Process {
             sources: RefCell::new(sources),
             input: Mutex::new(input),
             has_terminal,
+            is_mid_line: Cell::new(false),
         });
         for which in 0..2 {
             tokio::task::spawn_local(process.clone().read_to_end(which));
@@ -112,6 +118,9 @@ impl Process {
         for which in 0..2 {
             let Some(source) = self.sources.borrow()[which].clone() else { continue };
             for _ in 0..MOST_READS_AT_EXIT {
+                // The exit cannot wait for a follower, so more is kept for it instead.
+                let lacking = READ_BYTES - self.room_for_followers(which);
+                self.outputs.borrow_mut()[which].widen_tail(lacking);
                 if !matches!(self.read(which, source.get_ref(), READ_BYTES), Ok(1..)) {
                     break;
                 }
@@ -124,10 +133,29 @@ impl Process {
         self.changed.notify_waiters();
     }
 
-    /// To its whole process group, as a terminal would send it.
+    /// To its process group. A terminal's own signals go where its keys would send them, and SIGKILL also reaches
+    /// all that the process has started.
     pub fn signal(&self, signal: i32) -> Reply<()> {
         self.check_running()?;
-        Ok(send_signal(-self.pid, signal)?)
+        let group = match signal {
+            libc::SIGINT | libc::SIGQUIT | libc::SIGTSTP => self.foreground_group().unwrap_or(self.pid),
+            _ => self.pid,
+        };
+        if signal == libc::SIGKILL {
+            // Shells with job control, and programs such as `timeout`, make process groups of their own.
+            let table = ProcessTable::read();
+            table.signal_trees(table.led_by(self.pid), |_| true, Signal::SIGKILL);
+        }
+        Ok(send_signal(-group, signal)?)
+    }
+
+    fn foreground_group(&self) -> Option<i32> {
+        let terminal = self.sources.borrow()[0].clone()?;
+        match tcgetpgrp(terminal.get_ref()) {
+            // 0 means that it has none. For `kill`, 0 and 1 would mean the agent's own group and every process.
+            Ok(group) if group.as_raw() > 1 => Some(group.as_raw()),
+            _ => None,
+        }
     }
 
     pub fn resize(&self, size: TerminalSize) -> Reply<()> {
@@ -146,6 +174,9 @@ impl Process {
         let input = input.as_ref().ok_or_else(|| {
             Refusal::new(libc::EPIPE, "its stdin is closed, or it was started without `stdin: true`")
         })?;
+        if let Some(last) = bytes.last() {
+            self.is_mid_line.set(![b'\n', b'\r', CONTROL_D].contains(last));
+        }
         while !bytes.is_empty() {
             tokio::select! {
                 written = input.async_io(Interest::WRITABLE, |mut file| file.write(bytes)) => bytes = &bytes[written?..],
@@ -157,7 +188,9 @@ impl Process {
 
     pub async fn close_input(&self) -> Reply<()> {
         if self.has_terminal {
-            return self.write(&[CONTROL_D]).await;
+            // In the middle of a line, the first only passes on what has been typed.
+            let keys: &[u8] = if self.is_mid_line.get() { &[CONTROL_D, CONTROL_D] } else { &[CONTROL_D] };
+            return self.write(keys).await;
         }
         *self.input.lock().await = None;
         Ok(())
@@ -199,15 +232,9 @@ impl Process {
         self.sources.borrow_mut()[which] = None;
     }
 
-    /// Leaves room for a pipe's worth more, which [`Self::on_exit`] takes without waiting.
     fn room_for_followers(&self, which: usize) -> usize {
         let output = &self.outputs.borrow()[which];
-        let room_for = |cursor: Rc<Cursor>| {
-            let offset = cursor.get()[which];
-            let is_up_to_date = output.read_from(offset, 0).is_none();
-            let room = output.room_for_reader(offset);
-            if is_up_to_date { room } else { room.saturating_sub(READ_BYTES) }
-        };
+        let room_for = |cursor: Rc<Cursor>| output.room_for_reader(cursor.get()[which]);
         self.followers.borrow().iter().filter_map(Weak::upgrade).map(room_for).fold(READ_BYTES, usize::min)
     }
 

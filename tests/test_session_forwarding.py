@@ -1,12 +1,16 @@
 """With `sessions.forward`, any daemon on a Redis serves a session by passing its requests to the owner."""
 
+import dataclasses
 import os
 import socket
 
 import pytest
 
 from harness.config import client_of, tenant
+from harness.daemon import Daemon
 from harness.redis import Redis
+from support.certificates import EC, Pair
+from support.cli import BINARY
 from support.listeners import keyless, listener
 from support.ports import (
     DOMAIN,
@@ -113,6 +117,19 @@ def test_the_list_has_every_daemons_sessions_in_pages(session, home, away):
     assert session.path.endswith(listed["id"])
     guess = {"Cordon-Forwarding-Token": f"{b'acme'.hex()}.{'0' * 64}"}
     problem(without_key(home).request("GET", "/v1/sessions", headers=guess), 401)
+
+
+def test_forwarding_over_tls_checks_the_certificate(redis_site, tmp_path):
+    not_a_ca = [*EC, "-addext", "basicConstraints=critical,CA:FALSE"]
+    pair = Pair(tmp_path / "tls", not_a_ca, names="DNS:localhost,IP:127.0.0.1")
+    config = redis_site.config(*TENANTS, sessions=FORWARD)
+    owner = redis_site.enter_context(Daemon(BINARY, config=config + pair.config))
+    trusting = redis_site.enter_context(Daemon(BINARY, config=config, env={"SSL_CERT_FILE": str(pair.cert)}))
+    doubting = redis_site.enter_context(Daemon(BINARY, config=config))
+    own = Session(dataclasses.replace(client_of(owner, "acme"), tls=pair.context), "bash")
+    assert link_to(own).scheme == "https"
+    assert client_of(trusting, "acme").get(own.path).status == 200
+    problem(client_of(doubting, "acme").get(own.path), 503)
 
 
 def test_a_wrong_address_makes_no_loop(fleet, away):

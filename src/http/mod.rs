@@ -23,7 +23,7 @@ mod state;
 pub use auth::given_key;
 pub use connection::Peer;
 pub use protocol::Protocol;
-pub use route::{JSON, Needs, Route, relay_route, route};
+pub use route::{BYTES, JSON, Needs, Route, TAR, relay_route, route};
 pub use router::router;
 pub use server::{Listener, Server};
 pub use state::RouterState;

@@ -10,6 +10,8 @@ use axum::routing::{MethodFilter, MethodRouter, any, on};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 pub const JSON: &str = "application/json";
+pub const BYTES: &str = "application/octet-stream";
+pub const TAR: &str = "application/x-tar";
 
 pub type Describe = fn(&mut SchemaGenerator) -> Schema;
 

@@ -21,8 +21,6 @@ use crate::services::grants::{Grant, GrantRequest};
 use crate::services::tools::Answer;
 use serde_json::Value;
 
-const BYTES: &str = "application/octet-stream";
-
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     let code = Permission(CODE);

@@ -1,5 +1,6 @@
 //! The sessions that this daemon has: how they are found, changed and deleted.
 
+use super::address;
 use super::budget::{Budget, Capacity};
 use super::disks::DiskQuotas;
 use super::open::{OpenSession, SessionView, gone};
@@ -63,7 +64,9 @@ impl Sessions {
         let found = self.all().get(id).filter(|open| open.tenant == tenant).cloned();
         match found {
             Some(open) => Ok(open),
-            None => Err(self.elsewhere(tenant, id, target).await?.unwrap_or_else(|| gone(id))),
+            None => {
+                Err(address::elsewhere(&self.node, tenant, id, target).await?.unwrap_or_else(|| gone(id)))
+            }
         }
     }
 
@@ -130,7 +133,7 @@ impl Sessions {
             }
             open.closing.cancel();
             sessions.record_step(&open, step);
-            sessions.forget_address(&open);
+            address::forget(&sessions.node, &open);
             if cell.is_some() {
                 sessions.bury_cell(&open, &mut life, None).await;
             }

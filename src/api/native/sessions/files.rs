@@ -1,10 +1,10 @@
 //! A session's files.
 
 use super::found::Found;
-use super::{BYTES, TAR};
 use crate::agent::protocol::{Entry, Listing};
 use crate::http::body::{JsonBody, Named, Options, next_chunk};
 use crate::http::events::{self, SentEvent};
+use crate::http::{BYTES, TAR};
 use crate::job::Problem;
 use crate::services::sessions::{SessionPath, Upload};
 use axum::Json;

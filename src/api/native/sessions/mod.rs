@@ -10,18 +10,15 @@ mod terminal;
 
 pub use ports::preview::with_preview_hosts;
 
-use super::BYTES;
 use crate::agent::protocol::{Entry, Listing, TerminalSize};
 use crate::config::roles::{CODE, FILES};
 use crate::http::Needs::{Nothing, Permission};
-use crate::http::{Protocol, Route, events, relay_route, route};
+use crate::http::{BYTES, Protocol, Route, TAR, events, relay_route, route};
 use crate::job::JobResult;
 use crate::services::sessions::{
     ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter,
     SessionPage, SessionRequest, SessionView,
 };
-
-const TAR: &str = "application/x-tar";
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {

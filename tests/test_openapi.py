@@ -15,6 +15,7 @@ from harness.daemon import Daemon
 from harness.waiting import scaled
 from support.cli import BINARY
 from support.mcp_messages import NEW, request
+from support.ports import HANDSHAKE, PORT, serving, start_process
 
 JSON = "application/json"
 JOB = {"language": "python", "code": "print(input())", "stdin": "é"}
@@ -154,6 +155,16 @@ def use_a_workspace(call):
     ask("DELETE S", status=204)
 
 
+def use_ports(call):
+    with serving(client_of(call.daemon, "admin")) as session:
+        own = {"id": session.path.split("/")[-1]}
+        call("GET /v1/sessions/{id}/ports/{port}/{path}", port=PORT, path="a/b", **own)
+        url = call("POST /v1/sessions/{id}/links", {"port": PORT}, 201, **own)["url"]
+        call("GET /v1/links/{token}/{path}", token=url.split("/")[-2], path="a/b")
+        pid = start_process(session, command="cat", pty={"cols": 80, "rows": 24}).split("/")[-1]
+        call("GET /v1/sessions/{id}/processes/{pid}/terminal", status=101, headers=HANDSHAKE, pid=pid, **own)
+
+
 def use_tools(call):
     for shape in ("cordon", "openai", "openai_responses", "anthropic"):
         call("GET /v1/tools", query=f"?format={shape}")
@@ -207,6 +218,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
         use_jobs,
         use_sessions,
         use_a_workspace,
+        use_ports,
         use_tools,
         use_budgets,
         use_guards,

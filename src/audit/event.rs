@@ -22,7 +22,7 @@ pub enum Event<'a> {
         tenant: &'a str,
         user: Option<&'a str>,
         language: &'a str,
-        /// `opened`, `forked`, `changed`, `paused`, `resumed`, `closed` or `expired`.
+        /// `opened`, `forked`, `changed`, `linked`, `paused`, `resumed`, `closed` or `expired`.
         step: &'a str,
     },
     /// What a session did between runs.

@@ -10,6 +10,8 @@ use axum::routing::{MethodFilter, MethodRouter, any, on};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 pub const JSON: &str = "application/json";
+pub const BYTES: &str = "application/octet-stream";
+pub const TAR: &str = "application/x-tar";
 
 pub type Describe = fn(&mut SchemaGenerator) -> Schema;
 
@@ -36,7 +38,7 @@ pub struct Route {
     pub aliases: &'static [&'static str],
     /// Whether it answers every method, and not only `method`.
     pub takes_any_method: bool,
-    /// Whether its path begins with `/v1/sessions/{id}`, so that another daemon may have to answer.
+    /// Whether daemons pass it on to each other: the list of sessions, and all beneath `/v1/sessions/{id}`.
     pub is_forwardable: bool,
     pub needs: Needs,
     pub summary: &'static str,

@@ -1,5 +1,6 @@
 //! Changing a session's settings, and deleting it.
 
+use super::address;
 use super::open::OpenSession;
 use super::request::{SessionChange, check_idle, check_labels};
 use super::service::{CATEGORY, Sessions};
@@ -68,7 +69,7 @@ impl Sessions {
             }
             open.closing.cancel();
             sessions.record_step(&open, step);
-            sessions.forget_address(&open);
+            address::forget(&sessions.node, &open);
             if cell.is_some() {
                 sessions.bury_cell(&open, &mut life, None).await;
             }

@@ -1,5 +1,6 @@
 //! The sessions that this daemon has: the table of them, and what all parts of the service share.
 
+use super::address;
 use super::budget::{Budget, Capacity};
 use super::disks::DiskQuotas;
 use super::open::{OpenSession, SessionView, gone};
@@ -53,6 +54,18 @@ impl Sessions {
 
     pub fn count(&self, tenant: &str) -> usize {
         self.all().values().filter(|open| open.tenant == tenant).count()
+    }
+
+    /// `target` is the request's path, for sending the client on to the daemon that has the session.
+    pub async fn find(&self, caller: &Caller, id: &str, target: &str) -> Result<Arc<OpenSession>, Problem> {
+        let tenant = caller.tenant.name();
+        let found = self.all().get(id).filter(|open| open.tenant == tenant).cloned();
+        match found {
+            Some(open) => Ok(open),
+            None => {
+                Err(address::elsewhere(&self.node, tenant, id, target).await?.unwrap_or_else(|| gone(id)))
+            }
+        }
     }
 
     pub fn view(&self, open: &OpenSession) -> SessionView {

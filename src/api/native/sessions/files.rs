@@ -4,6 +4,7 @@ use super::found::Found;
 use crate::agent::protocol::{Entry, Listing};
 use crate::http::body::{JsonBody, Named, Options, next_chunk};
 use crate::http::events::{self, SentEvent};
+use crate::http::{BYTES, TAR};
 use crate::job::Problem;
 use crate::services::sessions::{SessionPath, Upload};
 use axum::Json;
@@ -14,9 +15,6 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
-
-pub const BYTES: &str = "application/octet-stream";
-pub const TAR: &str = "application/x-tar";
 
 const CATEGORY: &str = "files";
 /// A file is hostile, and a browser must never show it as a page of the API's origin.

@@ -3,6 +3,7 @@
 mod files;
 mod found;
 mod life;
+mod list;
 mod ports;
 mod processes;
 mod terminal;
@@ -12,13 +13,12 @@ pub use ports::preview::with_preview_hosts;
 use crate::agent::protocol::{Entry, Listing, TerminalSize};
 use crate::config::roles::{CODE, FILES};
 use crate::http::Needs::{Nothing, Permission};
-use crate::http::{Protocol, Route, events, relay_route, route};
+use crate::http::{BYTES, Protocol, Route, TAR, events, relay_route, route};
 use crate::job::JobResult;
 use crate::services::sessions::{
     ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter,
     SessionPage, SessionRequest, SessionView,
 };
-use files::{BYTES, TAR};
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
@@ -93,6 +93,10 @@ pub fn routes() -> Vec<Route> {
             "Pass a request of any method, or a WebSocket, to a port. The reply is the server's own")
             .aliases(&["/v1/sessions/{id}/ports/{port}", "/v1/sessions/{id}/ports/{port}/"]).gives_bytes(BYTES),
     );
+    routes.push(
+        route("GET /v1/sessions", code, list::list, "The caller's sessions")
+            .query::<SessionFilter>().gives::<SessionPage>(200),
+    );
     for route in &mut routes {
         route.is_forwardable = true;
     }
@@ -102,8 +106,6 @@ pub fn routes() -> Vec<Route> {
             .aliases(&["/v1/links/{token}", "/v1/links/{token}/"]).gives_bytes(BYTES),
         route("POST /v1/sessions", code, life::open, "Start a session")
             .operation("sessions").takes::<SessionRequest>().gives::<SessionView>(201),
-        route("GET /v1/sessions", code, life::list, "The caller's sessions")
-            .query::<SessionFilter>().gives::<SessionPage>(200),
     ]);
     routes
 }

@@ -8,13 +8,12 @@
 mod archive;
 
 use std::io::Write;
-use wire::channel::memory_file;
 
 const MOST_ENTRIES: usize = 64;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let mut file = memory_file().expect("a memory file can be made");
-    file.write_all(bytes).expect("a memory file can be written");
+    let mut file = tempfile::tempfile().expect("a file can be made");
+    file.write_all(bytes).expect("a file can be written");
     let Ok(entries) = archive::index(&file, MOST_ENTRIES) else { return };
     assert!(entries.len() <= MOST_ENTRIES);
     let mut rebuilt = Vec::new();

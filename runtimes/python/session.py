@@ -265,7 +265,7 @@ def ignore(*_: object) -> None:
 
 
 def reopen_stdin() -> None:
-    old = sys.__stdin__
+    old: Any = sys.__stdin__
     new: Any = open(0, encoding=old and old.encoding, errors=old and old.errors, newline="\n", closefd=False)  # noqa: SIM115
     new.buffer.raw.name = "<stdin>"
     sys.stdin = sys.__stdin__ = new  # type: ignore[misc]

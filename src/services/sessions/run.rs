@@ -215,7 +215,8 @@ impl Sessions {
                 .check_session(&mut job)
                 .and(Err(Problem::invalid("language", "has no sessions")));
         };
-        if !driver.takes_input && !(stdin.is_empty() && options.env.is_empty()) {
+        let has_input = !stdin.is_empty() || !options.env.is_empty();
+        if has_input && !driver.takes_input {
             return Err(Problem::invalid(
                 "stdin and env",
                 format!("a run in {} can have neither", job.language),

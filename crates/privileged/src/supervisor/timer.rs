@@ -202,10 +202,12 @@ impl Timer {
     /// Why the run that ended at the time `at` did not end by itself within its limits, if it did not.
     /// `killed` says whether its main process died of SIGKILL.
     pub fn cause(&self, at: Duration, used: &Used, killed: bool) -> Option<Cause> {
+        let is_oom = used.oom_kills > 0;
         match self.phase {
-            _ if used.oom_kills > 0 && !self.is_session => Some(Cause::MemoryLimit),
-            Phase::Stopped(cause) if killed => Some(cause),
-            _ if used.oom_kills > 0 && killed => Some(Cause::MemoryLimit),
+            _ if is_oom && !self.is_session => Some(Cause::MemoryLimit),
+            // The client stops a session whose agent has died, which may be before the kill is reported.
+            Phase::Stopped(cause) if killed && (cause != Cause::Cancelled || !is_oom) => Some(cause),
+            _ if is_oom && killed => Some(Cause::MemoryLimit),
             Phase::Interrupted { cause, .. } => Some(cause),
             Phase::Idle | Phase::Frozen => None,
             // It ended by itself, but perhaps only because this process was too late to stop it.

@@ -119,3 +119,10 @@ def test_a_sessions_network_can_be_opened_and_closed(site):
         body_of(session.patch(network={"allow": []}))
         web.seen.clear()
         assert (reached(), web.seen) == ([], [])
+
+
+def test_endless_refused_calls_between_runs_end_the_sessions_processes(client):
+    with Workspace(client) as session:
+        process = session.start(argv=["python3", "-c", calling(NUMBER["mount"], times=1_000_000)])
+        assert process.ended()["signal"] == "SIGKILL"
+        assert "policy forbids" in session.result(":")["message"]

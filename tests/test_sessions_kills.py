@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from harness.waiting import wait_for
 from support import host
-from support.storage import Workspace, restart, stored, wait_until_released
+from support.storage import Stored, restart, stored, wait_until_released
 
 SEED = 17
 NAMES = [f"folder/file-{number}" for number in range(4)]
@@ -22,7 +22,7 @@ class Scenario:
     def __init__(self, daemon):
         self.daemon = daemon
         self.random = random.Random(SEED)
-        self.session = Workspace(daemon.client)
+        self.session = Stored(daemon.client)
         self.allowed = {}
         # Other sessions: those that must exist, and those that must not.
         self.promised, self.deleted = set(), set()
@@ -55,7 +55,7 @@ class Scenario:
 
     def pause_and_resume(self):
         self.session.pause()
-        assert self.session.post("resume").status == 200
+        assert self.session.tell("resume").status == 200
 
     def fork(self):
         fork = self.session.fork(labels={"made_by": "fork"})
@@ -69,7 +69,7 @@ class Scenario:
         self.deleted.add(fork.id)
 
     def open(self):
-        self.promised.add(Workspace(self.daemon.client).id)
+        self.promised.add(Stored(self.daemon.client).id)
 
     def kill_during(self, request, seconds):
         """Gives whether the request was cut short."""

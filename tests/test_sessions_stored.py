@@ -15,7 +15,7 @@ from support.cli import BINARY
 from support.results import problem
 from support.service import run
 from support.site import crash, reload
-from support.storage import STATE_LOST, Workspace, loop_devices, restart, stored, wait_until_released
+from support.storage import STATE_LOST, Stored, loop_devices, restart, stored, wait_until_released
 
 FORMAT_1 = Path(__file__).parent / "cases/session_format_1.json"
 NOBODY = 65_534
@@ -29,17 +29,17 @@ def open_disk(client, disk_mb):
 
 @pytest.mark.parametrize("end", [Daemon.stop, crash], ids=["stop", "kill"])
 def test_files_and_settings_outlast_the_daemon(own_daemon, end):
-    session = Workspace(own_daemon.client, env={"NAME": "value"}, user="ada")
-    in_memory, deleted = Workspace(own_daemon.client, "memory"), Workspace(own_daemon.client)
+    session = Stored(own_daemon.client, env={"NAME": "value"}, user="ada")
+    in_memory, deleted = Stored(own_daemon.client, "memory"), Stored(own_daemon.client)
     assert deleted.delete().status == 204
     tree = session.make_tree()
     before = session.client.request("PATCH", session.path, b'{"labels": {"a": "b"}}').json()
-    assert session.post("processes", {"command": "exec 3>>plain; sleep 600"}).status == 201
+    assert session.tell("processes", {"command": "exec 3>>plain; sleep 600"}).status == 201
     end(own_daemon)
     wait_until_released(own_daemon)
     restart(own_daemon, session, in_memory, deleted)
 
-    after = session.view()
+    after = session.described()
     assert after["state"] == "paused"
     assert all(after[name] == before[name] for name in ("user", "labels", "limits", "created_at"))
     reply = session.submit("echo $NAME", language="bash")
@@ -51,7 +51,7 @@ def test_files_and_settings_outlast_the_daemon(own_daemon, end):
 
 def test_format_1_is_read(own_daemon, tmp_path):
     name = json.loads(FORMAT_1.read_text())["id"]
-    Workspace(own_daemon.client).delete()
+    Stored(own_daemon.client).delete()
     own_daemon.stop()
     for folder, text in {"0": "work", "1": "home", "3": "tmp"}.items():
         (tmp_path / folder).mkdir()
@@ -72,7 +72,7 @@ def test_format_1_is_read(own_daemon, tmp_path):
 
 
 def test_a_record_that_cannot_be_read_is_reported_and_kept(own_daemon):
-    sessions = newer, damaged, sound = [Workspace(own_daemon.client) for _ in range(3)]
+    sessions = newer, damaged, sound = [Stored(own_daemon.client) for _ in range(3)]
     for session in sessions:
         session.write("note", b"kept")
     own_daemon.stop()
@@ -96,10 +96,10 @@ def test_a_record_that_cannot_be_read_is_reported_and_kept(own_daemon):
 
 
 def test_a_session_whose_disk_is_gone_says_so_and_can_be_deleted(own_daemon):
-    session = Workspace(own_daemon.client)
+    session = Stored(own_daemon.client)
     session.pause()
     (own_daemon.state_dir / f"disks/{session.id}.ext4").unlink()
-    assert "not in the state folder" in problem(session.post("resume"), 500, 503)
+    assert "not in the state folder" in problem(session.tell("resume"), 500, 503)
     assert session.delete().status == 204
     assert stored(own_daemon) == set()
 
@@ -107,7 +107,7 @@ def test_a_session_whose_disk_is_gone_says_so_and_can_be_deleted(own_daemon):
 def test_paused_sessions_expire_and_running_ones_stay(site):
     daemon = site.start(tenant("acme"), sessions={"keep_paused": "100ms"})
     client = client_of(daemon, "acme")
-    running, *paused = Workspace(client), Workspace(client), Workspace(client, "memory")
+    running, *paused = Stored(client), Stored(client), Stored(client, "memory")
     for session in paused:
         session.pause()
     wait_for("their expiry", lambda: all(client.get(session.path).status == 404 for session in paused))
@@ -119,8 +119,8 @@ def test_paused_sessions_expire_and_running_ones_stay(site):
 
 def test_a_tenants_quota_counts_paused_sessions_and_forks_and_outlasts_a_restart(site):
     daemon = site.start(tenant("acme", quota={"disk_mb": 50}), tenant("other"))
-    session = Workspace(client_of(daemon, "acme"))
-    assert "disk_mb is 50 for this tenant" in problem(session.post("fork"), 429)
+    session = Stored(client_of(daemon, "acme"))
+    assert "disk_mb is 50 for this tenant" in problem(session.tell("fork"), 429)
     crash(daemon)
     restart(daemon, session)
     assert "its sessions have 32" in problem(open_disk(session.client, 19), 429)
@@ -134,12 +134,12 @@ def test_a_tenants_quota_counts_paused_sessions_and_forks_and_outlasts_a_restart
 def test_sessions_on_disk_stop_writing_when_the_hosts_reserve_is_reached(site):
     daemon = site.start(tenant("acme"))
     client = client_of(daemon, "acme")
-    session, spare, in_memory = Workspace(client), Workspace(client), Workspace(client, "memory")
+    session, spare, in_memory = Stored(client), Stored(client), Stored(client, "memory")
     session.write("note", b"kept")
-    assert session.post("processes", {"argv": ["sleep", "600"]}).status == 201
+    assert session.tell("processes", {"argv": ["sleep", "600"]}).status == 201
     assert reload(daemon, site.config(tenant("acme"), sessions={"disk_reserve_mb": MORE_THAN_ANY_HOST_MB}))
 
-    wait_for("the pause", lambda: session.view()["state"] == "paused")
+    wait_for("the pause", lambda: session.described()["state"] == "paused")
     assert "nearly full" in problem(session.file("PUT", "note", b"more"), 507)
     assert "sessions.disk_reserve_mb" in problem(open_disk(client, 8), 507)
     assert in_memory.output("echo fine") == "fine\n"
@@ -166,8 +166,8 @@ def test_without_mkfs_a_root_daemon_keeps_a_plain_folder():
 
 
 def check_plain_folder(daemon):
-    session = Workspace(daemon.client)
-    assert "disk_limit" in session.view()["isolation"]["missing"]
+    session = Stored(daemon.client)
+    assert "disk_limit" in session.described()["isolation"]["missing"]
     tree = session.make_tree()
     fork = session.fork()
     assert (daemon.state_dir / f"disks/{session.id}/0/plain").read_text() == "text\n"
@@ -197,7 +197,7 @@ def test_a_fork_shares_blocks_where_the_file_system_can(folder):
     daemon = Daemon(BINARY, wrapper=mount, env={"IMAGE": str(image), "STATE": str(state)}, config=config)
     daemon.state_dir.symlink_to(state)
     with daemon:
-        session = Workspace(daemon.client, limits={"disk_mb": 64})
+        session = Stored(daemon.client, limits={"disk_mb": 64})
         session.output("head -c 30M /dev/urandom >/tmp/big")
         tree, checksum = session.make_tree(), session.output("cksum /tmp/big")
         fork = session.fork()

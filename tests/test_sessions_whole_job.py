@@ -9,7 +9,7 @@ from harness.config import client_of, tenant
 from harness.waiting import scaled_ms, wait_for
 from support.index import Index
 from support.site import crash
-from support.storage import STATE_LOST, Workspace, restart
+from support.storage import STATE_LOST, Stored, restart
 
 DEPENDENCIES = ["markupsafe", "pytest", "iniconfig", "packaging", "pluggy", "pygments"]
 # Its wheel has no build script and no tests, so these stand in for them.
@@ -79,7 +79,7 @@ def edit(session, old, new):
 
 
 def start_server_and_fetch_page(session):
-    assert session.post("processes", {"argv": ["venv/bin/python", "project/serve.py"]}).status == 201
+    assert session.tell("processes", {"argv": ["venv/bin/python", "project/serve.py"]}).status == 201
 
     def page():
         reply = session.client.get(f"{session.path}/ports/5000/")
@@ -94,7 +94,7 @@ def test_an_agents_whole_job(site, tmp_path):
             publish(index, name)
         address = index.url.removeprefix("http://")
         daemon = site.start(tenant("acme", egress=[address]))
-        session = Workspace(
+        session = Stored(
             client_of(daemon, "acme"),
             limits={"disk_mb": 256, "timeout_ms": scaled_ms(55_000)},
             network={"allow": [address]},
@@ -123,7 +123,7 @@ def test_an_agents_whole_job(site, tmp_path):
     restart(daemon, session, wrong, right)
     [found] = session.client.get("/v1/sessions?label=attempt=right").json()["sessions"]
     assert (found["id"], found["state"]) == (right.id, "paused")
-    assert right.post("resume").headers[STATE_LOST] == "true"
+    assert right.tell("resume").headers[STATE_LOST] == "true"
     assert summary_of_tests(right) == "2 passed"
     assert start_server_and_fetch_page(right) == b"404 NOT FOUND"
     assert b"Mislaid" in session.read(EDITED)

@@ -3,11 +3,11 @@
 import os
 import signal
 
-from support.storage import Workspace
+from support.storage import Stored
 
 
 def test_files_outlast_a_crash_of_the_service(daemon, client):
-    with Workspace(client) as session:
+    with Stored(client) as session:
         session.write("note", b"kept")
         crashed = daemon.pid
         assert not os.path.exists(f"/proc/{crashed}/root/dev/loop-control")

@@ -6,7 +6,7 @@ from pathlib import Path
 from harness.waiting import scaled_ms, wait_for
 from support import host
 from support.results import output
-from support.sessions import Session
+from support.workspace import Workspace
 
 STATE_LOST = "Cordon-State-Lost"
 
@@ -32,40 +32,26 @@ chmod 000 closed unreadable
 """
 
 
-class Workspace(Session):
-    """A session that starts no interpreter until a run needs one. By default it is on a small disk."""
+class Stored(Workspace):
+    """By default it is on a small disk."""
 
     def __init__(self, client, storage="disk", limits=None, **fields):
         limits = {"disk_mb": 32, "timeout_ms": scaled_ms(30_000), **(limits or {})}
-        self._adopt(client, client.post("/v1/sessions", {"storage": storage, "limits": limits, **fields}))
-
-    @property
-    def id(self):
-        return self.path.rpartition("/")[2]
-
-    def view(self):
-        reply = self.client.get(self.path)
-        assert reply.status == 200, reply.body
-        return reply.json()
-
-    def post(self, route, payload=None):
-        return self.client.post(f"{self.path}/{route}", payload or {})
+        super().__init__(client, storage=storage, limits=limits, **fields)
 
     def bash(self, code):
         """The result of a run, which returns no files."""
-        reply = self.submit(code, language="bash", return_files="none")
-        assert reply.status == 200, reply.body
-        return reply.json()
+        return self.result(code, return_files="none")
 
     def output(self, code):
         return output(self.bash(code))
 
     def pause(self):
-        reply = self.post("pause")
+        reply = self.tell("pause")
         assert (reply.status, reply.json().get("state")) == (200, "paused"), reply.body
 
     def fork(self, **fields):
-        return self.opened(self.client, self.post("fork", fields))
+        return self.opened(self.client, self.tell("fork", fields))
 
     def read(self, path):
         reply = self.file("GET", path)

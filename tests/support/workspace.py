@@ -28,7 +28,10 @@ class Workspace(Session):
 
     def __init__(self, client, language=None, **fields):
         super().__init__(client, language, **fields)
-        self.id = self.path.rpartition("/")[2]
+
+    @property
+    def id(self):
+        return self.path.rpartition("/")[2]
 
     def url(self, route, **query):
         return f"{self.path}/{route}?{urlencode(query)}".removesuffix("?")
@@ -36,8 +39,8 @@ class Workspace(Session):
     def ask(self, method, route, body=None, **query):
         return self.client.request(method, self.url(route, **query), body, BYTES)
 
-    def tell(self, route, payload):
-        return self.client.post(self.url(route), payload)
+    def tell(self, route, payload=None):
+        return self.client.post(self.url(route), payload or {})
 
     def described(self):
         return body_of(self.client.get(self.path))

@@ -46,6 +46,9 @@ RULES = {
         "DELETE /v1/jobs/{id}",
         "GET /v1/jobs/{id}/events",
         "POST /v1/sessions",
+        "POST /v1/sessions/{id}/links",
+        "GET /v1/sessions/{id}/ports/{port}/{path}",
+        "GET /v1/sessions/{id}/processes/{pid}/terminal",
         "GET /v1/sessions",
         "GET /v1/sessions/{id}",
         "PATCH /v1/sessions/{id}",
@@ -103,6 +106,9 @@ def test_every_route_has_a_rule_and_keeps_it(daemon, role):
     paths = dataclasses.replace(client, key=None).get("/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
     assert "POST /v1/run" in routes
+    # No role opens this one. Only a link does.
+    routes.remove("GET /v1/links/{token}/{path}")
+    assert client.get("/v1/links/forged/page").status == 403
     assert routes - LEAST_ROLE.keys() == set(), "add these to RULES"
     refusal = 401 if role == "stranger" else 403
     for route in sorted(routes):

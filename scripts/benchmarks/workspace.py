@@ -26,14 +26,9 @@ IDLE_SECONDS = 10
 # The kernel unmounts a disk after the request that ends its cell has been answered.
 SETTLE_SECONDS = 0.1
 PROJECT = Path("/usr/lib/python3/dist-packages/sympy")
-PYTEST = [
-    "/usr/bin/python3",
-    "-m",
-    "pytest",
-    "-q",
-    "sympy/core/tests/test_arit.py",
-    "sympy/printing/tests/test_str.py",
-]
+PYTEST = ["/usr/bin/python3", "-m", "pytest", "-q", "sympy/printing/tests/test_str.py"]
+# The time that SymPy takes depends on the order of its sets.
+SEED = {"PYTHONHASHSEED": "0"}
 
 
 def open_session(api: Conversation, **fields: object) -> str:
@@ -96,32 +91,31 @@ def project_tests(daemon: Daemon, api: Conversation, rounds: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(PROJECT, Path(folder, PROJECT.name))
         env = {"PATH": SYSTEM_PATH, "HOME": folder, "LANG": "C.UTF-8"}
-        outside, inside = [], []
-        # The first round writes the caches of bytecode.
-        for _ in range(1 + rounds):
-            start = time.perf_counter()
-            subprocess.run(PYTEST, cwd=folder, env=env, stdout=subprocess.PIPE, check=True)
-            middle = time.perf_counter()
-            run_process(api, session, {"argv": PYTEST})
-            outside.append((middle - start) * 1000)
-            inside.append((time.perf_counter() - middle) * 1000)
-    return row("Some of SymPy's tests; no sandbox", Latency.of(outside[1:]), Latency.of(inside[1:]), "1.05×")
+
+        def outside() -> str:
+            subprocess.run(PYTEST, cwd=folder, env=env | SEED, stdout=subprocess.PIPE, check=True)
+            return "passed"
+
+        def inside() -> str:
+            run_process(api, session, {"argv": PYTEST, "env": SEED})
+            return "passed"
+
+        baseline, ours = interleave({"no sandbox": outside, "cordon": inside}, "passed", rounds).values()
+    return row("SymPy's tests of printing; no sandbox", baseline, ours, "1.05×")
 
 
 def idle(daemon: Daemon, api: Conversation) -> list[str]:
-    def own_use() -> tuple[float, float]:
-        processes = footprint.tree(daemon.pid)
-        return footprint.megabytes(processes, "Pss"), footprint.cpu_ms(processes)
-
     time.sleep(2)
-    memory_before, _ = own_use()
+    memory_before = footprint.megabytes(footprint.tree(daemon.pid), "Pss")
     for _ in range(IDLE_SESSIONS):
         open_session(api)
     time.sleep(2)
-    memory, cpu_before = own_use()
+    memory = footprint.megabytes(footprint.tree(daemon.pid), "Pss")
+    cpu_before = {pid: footprint.cpu_ms([pid]) for pid in footprint.tree(daemon.pid)}
     time.sleep(IDLE_SECONDS)
-    _, cpu = own_use()
-    return [f"{(memory - memory_before) / IDLE_SESSIONS:.2f}", f"{(cpu - cpu_before) / IDLE_SECONDS:.2f}"]
+    # A pool's cells, and idle threads, may have ended meanwhile.
+    cpu = sum(max(footprint.cpu_ms([pid]) - before, 0) for pid, before in cpu_before.items())
+    return [f"{(memory - memory_before) / IDLE_SESSIONS:.2f}", f"{cpu / IDLE_SECONDS:.2f}"]
 
 
 def run(settings: Settings) -> None:
@@ -129,7 +123,7 @@ def run(settings: Settings) -> None:
         rows = [
             command(api, settings.rounds),
             *disks(api, max(settings.rounds // 10, 1)),
-            project_tests(daemon, api, max(settings.rounds // 30, 1)),
+            project_tests(daemon, api, max(settings.rounds // 10, 1)),
         ]
     print_table(
         "A workspace in ms, p50 / p99.", ["Work; baseline", "Baseline", "cordon", "Ratio", "Target"], rows

@@ -361,7 +361,10 @@ pub fn needs_agent(policy: &str) -> Problem {
 }
 
 pub(super) fn too_little_memory() -> Problem {
-    Problem::invalid("limits.memory_mb", "is too low for a session to start")
+    Problem::invalid(
+        "limits.memory_mb",
+        "is too low for an interpreter to start; the session's other processes, and its files in memory, count too",
+    )
 }
 
 /// The limit for a run that may grow the session to `memory_bytes`.

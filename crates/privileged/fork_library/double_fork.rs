@@ -21,7 +21,7 @@ const CLONE_VFORK: u64 = 0x4000;
 const CLONE_INTO_CGROUP: u64 = 1 << 33;
 const SIGCHLD: u64 = 17;
 
-/// The kernel's `struct clone_args`.
+/// The kernel's `struct clone_args`. This library has no `std`, so it cannot include `sys/process.rs`, which has it too.
 #[repr(C)]
 #[derive(Default)]
 struct CloneArgs {

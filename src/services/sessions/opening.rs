@@ -63,7 +63,7 @@ impl Sessions {
             limits: job.limits,
             policy: job.policy,
             network: job.network,
-            // Which kind it is, is known once it has been made.
+            // `fill` replaces `Image` with the kind of disk that the helper could make.
             disk: if is_on_disk { Some(DiskKind::Image) } else { None },
             between_runs: request.between_runs.unwrap_or_default(),
             idle_ms: request

@@ -184,7 +184,8 @@ impl ManagedCell {
         }
         let (usage, is_session) = (&self.cell.cgroup, self.cell.spec.features.session);
         let is_over_own_limit = || anyhow::Ok(usage.oom_kills()? > 0 && usage.reached_memory_limit()?);
-        // A limit too low for even the launcher is the job's doing. A running session may have outlived a kill.
+        // A memory limit too low for even the launcher is the job's doing. In a running session, an OOM kill says
+        // nothing of this error, since the session may have survived it long ago.
         if !matches!(self.stage, Stage::Running(_) if is_session) && is_over_own_limit().unwrap_or(false) {
             return self.end_unstarted(Cause::MemoryLimit, context);
         }

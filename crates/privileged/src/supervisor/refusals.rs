@@ -6,7 +6,8 @@ use wire::{Fd, MOST_REFUSALS, RefusedCall, Violation};
 
 /// Further calls are counted together, so that the list fits one message.
 const MOST_LISTED: usize = 100;
-/// A session that runs between requests is read twice a second, and may go on for ever at this rate.
+/// Each reading of a session's usage between runs takes this many off its count of refused calls. A busy session is
+/// read twice a second, so only one that makes over 500 such calls a second reaches [`MOST_REFUSALS`].
 const FORGIVEN_PER_READING: u32 = 250;
 /// The `AUDIT_ARCH_*` value of this architecture's own calls.
 const NATIVE_ARCH: u32 = if cfg!(target_arch = "aarch64") { 0xC000_00B7 } else { 0xC000_003E };

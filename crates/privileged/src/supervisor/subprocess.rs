@@ -49,7 +49,7 @@ impl Drop for Subprocess {
     }
 }
 
-/// Starts a loader, and gives the channel on which it will answer `request`.
+/// Starts a loader or a disk helper, and gives the channel on which it will answer `request`.
 pub fn start_loader(
     arguments: &[String],
     request: &impl serde::Serialize,

@@ -63,6 +63,8 @@ mod policy;
 
 mod runtime;
 
+mod environment;
+
 mod document;
 
 mod job;

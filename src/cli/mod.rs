@@ -5,12 +5,14 @@ mod config;
 mod daemon;
 mod delegation;
 mod doctor;
+mod env;
 mod key;
 mod manual;
 mod mcp;
 mod output;
 mod packages;
 mod policy;
+mod progress;
 mod reload;
 mod run;
 mod sandbox;
@@ -44,6 +46,9 @@ enum Command {
     Doctor(doctor::Args),
     /// Audit, test, learn and convert policies
     Policy(policy::Args),
+    /// Make, list and remove environments: named sets of libraries, or images
+    #[command(subcommand)]
+    Env(env::Command),
     /// Install Python and npm packages for jobs
     #[command(subcommand)]
     Packages(packages::Command),
@@ -104,6 +109,7 @@ pub fn main() -> ExitCode {
         Command::Mcp(args) => mcp::main(args),
         Command::Doctor(args) => doctor::main(args),
         Command::Policy(args) => policy::main(args),
+        Command::Env(command) => env::main(command),
         Command::Packages(command) => packages::main(command),
         Command::Key(command) => key::main(command),
         Command::Config(command) => config::main(command),

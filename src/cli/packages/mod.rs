@@ -1,15 +1,14 @@
 //! `cordon packages`
 
 mod npm;
-mod progress;
 mod python;
 mod sets;
 
 use super::output::{print, print_json};
+use super::progress::Progress;
 use crate::config::Config;
 use crate::runtime::{Runtimes, Sources};
 use anyhow::Result;
-use progress::Progress;
 use sets::{Edit, Manifest, SetStore};
 use std::path::PathBuf;
 

@@ -1,7 +1,7 @@
 //! npm packages, unpacked with none of their scripts. A set is an npm project, so its lock file keeps versions.
 
-use super::progress::Progress;
 use super::sets::{Edit, PendingSet, Section};
+use crate::cli::progress::Progress;
 use crate::job::quoted;
 use anyhow::{Context, Result, ensure};
 use regex::Regex;

@@ -1,7 +1,7 @@
 //! Python packages, installed only from wheels. A set keeps its wheels, so that the next set can reuse them.
 
-use super::progress::Progress;
 use super::sets::{Edit, PendingSet, Section};
+use crate::cli::progress::Progress;
 use crate::job::quoted;
 use crate::runtime::packages::{PYTHON_FOLDER, normalized, python_in_set, python_own};
 use anyhow::{Context, Result, bail, ensure};

@@ -1,6 +1,6 @@
 //! The folder of package sets. A set never changes once `current` points to it.
 
-use super::progress::Progress;
+use crate::cli::progress::Progress;
 use crate::document::{Document, FORMAT_VERSION};
 use crate::job::quoted;
 use crate::runtime::packages::Versions;

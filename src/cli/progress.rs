@@ -20,7 +20,8 @@ impl Progress {
         Self(bar.with_finish(ProgressFinish::AndClear))
     }
 
-    pub fn step(&self, what: &'static str) {
+    pub fn step(&self, what: impl Into<String>) {
+        let what = what.into();
         if self.0.is_hidden() {
             eprintln!("{what}");
         }

@@ -1,0 +1,14 @@
+//! Environments: named, read-only sets of libraries or whole images, as they are stored. `cordon env` makes them.
+
+mod manifest;
+mod store;
+
+pub use manifest::{ImageRecord, Manifest, NpmRecord, PythonRecord};
+pub use store::{Build, REVISION_LINK, Store, check_name};
+
+/// Where cells see a build's [`Build::files`].
+pub const MOUNT_POINT: &str = "/run/cordon/environment";
+/// The virtual environment, among those files.
+pub const PYTHON_FOLDER: &str = "python";
+/// The npm packages, among those files. Cells also find them at `/node_modules`.
+pub const NODE_FOLDER: &str = "node_modules";

@@ -1,8 +1,10 @@
 //! Environments: named, read-only sets of libraries or whole images, as they are stored. `cordon env` makes them.
 
+mod cell_files;
 mod manifest;
 mod store;
 
+pub use cell_files::identity_entries;
 pub use manifest::{ImageRecord, Manifest, NpmRecord, PythonRecord};
 pub use store::{Build, REVISION_LINK, Store, check_name};
 

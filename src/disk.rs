@@ -1,9 +1,28 @@
-//! What the gateway and a disk helper say to each other: one task, and one reply.
+//! What a disk helper is told: its settings by the loader, and one task by the gateway.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 /// The folder in the state folder that holds the disks. Under a root daemon only root can enter it.
 pub const DISKS_FOLDER: &str = "disks";
+
+/// All that a disk helper takes on trust.
+#[derive(Serialize, Deserialize)]
+pub struct DiskSettings {
+    pub state_dir: PathBuf,
+    pub max_disk_mb: u64,
+    /// The folder of each OCI image, by the name of its root in the catalog.
+    pub images: BTreeMap<String, PathBuf>,
+    pub volumes: BTreeMap<String, VolumeSource>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct VolumeSource {
+    /// With no links in it.
+    pub path: PathBuf,
+    pub is_writable: bool,
+}
 
 /// A disk's name is its session's id.
 #[derive(Debug, Serialize, Deserialize)]

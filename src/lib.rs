@@ -39,6 +39,8 @@ mod proof;
 
 mod reload_report;
 
+mod state_file;
+
 mod settings;
 
 mod disk;

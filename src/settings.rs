@@ -1,9 +1,10 @@
 //! What the loader has read for the gateway, so that the gateway needs no access to the operator's files.
 
-use crate::config::{LoadedFiles, Pem};
+use crate::config::{Config, LoadedFiles, Pem};
 use crate::document::Document;
-use crate::job::{Isolation, Limits, name_of};
-use crate::runtime::Runtimes;
+use crate::environment::Manifest;
+use crate::job::{Isolation, Job, Limits, Problem, name_of};
+use crate::runtime::{Preloads, Runtime, Runtimes};
 use anyhow::{Context, Result};
 use privileged::host::HostSetup;
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,9 @@ use wire::{Fd, HostInfo, Layer};
 pub struct Settings {
     pub ceilings: Limits,
     pub config: Document,
+    /// The host's.
     pub runtimes: Runtimes,
+    pub environments: Vec<Environment>,
     /// The policies that new jobs may name.
     pub policies: Vec<String>,
     /// Those under which only a template's fork can run.
@@ -46,6 +49,19 @@ pub struct Settings {
     pub package_folder: Option<Fd>,
 }
 
+/// One build of an environment.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Environment {
+    pub build: String,
+    pub manifest: Manifest,
+    /// False once it has been replaced or removed. Only the jobs and sessions that chose it before then use it.
+    pub has_name: bool,
+    /// Or why it cannot be used.
+    pub runtimes: Result<Runtimes, String>,
+    /// In an image, the words that start the daemon's own binary with the host's libraries.
+    pub program_loader: Vec<String>,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GatewaySettings {
     pub state_dir: PathBuf,
@@ -67,7 +83,7 @@ pub struct GatewaySettings {
     pub packages: PackageWatch,
 }
 
-/// How the gateway can tell that another package set has been put in force.
+/// How the gateway can tell that another package set has been put in force, or that environments have changed.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct PackageWatch {
     /// The folder of the set that was loaded.
@@ -76,6 +92,8 @@ pub struct PackageWatch {
     pub link: PathBuf,
     /// What that link held.
     pub target: Option<PathBuf>,
+    /// What the environments' revision link, which lies beside it, held.
+    pub revision: Option<PathBuf>,
     /// The device and inode of [`Settings::package_folder`].
     pub folder_id: (u64, u64),
 }
@@ -89,6 +107,65 @@ impl Settings {
 
     pub fn for_generation(self, generation: Generation) -> Self {
         Self { generation: generation.number, package_folder: generation.package_folder, ..self }
+    }
+
+    pub fn named_environments(&self) -> impl Iterator<Item = &Environment> {
+        self.environments.iter().filter(|environment| environment.has_name)
+    }
+
+    pub fn environment_named(&self, name: &str) -> Option<&Environment> {
+        self.named_environments().find(|environment| environment.manifest.name.eq_ignore_ascii_case(name))
+    }
+
+    /// The languages of a [`Job::root`].
+    pub fn runtimes_in(&self, root: &str) -> Result<&Runtimes, Problem> {
+        if root.is_empty() {
+            return Ok(&self.runtimes);
+        }
+        match self.environment_of(root).map(|environment| &environment.runtimes) {
+            Some(Ok(runtimes)) => Ok(runtimes),
+            Some(Err(_)) => Err(Problem::invalid("environment", "cannot be used; the daemon's log says why")),
+            None => Err(Problem::invalid("environment", "its files have been deleted")),
+        }
+    }
+
+    pub fn runtime_of(&self, job: &Job) -> Result<&Runtime, Problem> {
+        self.runtimes_in(job.root())?.get(&job.language)
+    }
+
+    /// How the job's cell starts the daemon's own binary with `argument`.
+    pub fn own_program(&self, job: &Job, argument: &str) -> Vec<String> {
+        let loader = self.environment_of(job.root()).map(|environment| &environment.program_loader[..]);
+        crate::agent::argv(loader.unwrap_or_default(), argument)
+    }
+
+    /// The names of the preload groups of a pool or a template.
+    pub fn preload_names(&self, root: &str, language: &str, preloads: Preloads) -> Vec<&str> {
+        self.runtimes_in(root).map(|runtimes| runtimes.preload_names(language, preloads)).unwrap_or_default()
+    }
+
+    pub fn environment_name(&self, root: &str) -> Option<&str> {
+        self.environment_of(root).map(|environment| &*environment.manifest.name)
+    }
+
+    pub fn is_image(&self, root: &str) -> bool {
+        self.environment_of(root).is_some_and(|environment| environment.manifest.image.is_some())
+    }
+
+    fn environment_of(&self, root: &str) -> Option<&Environment> {
+        self.environments.iter().find(|environment| environment.build == root)
+    }
+
+    /// For the operator: the environments that cannot be used, and those that tenants name and that do not exist.
+    pub fn environment_warnings(&self, config: &Config) -> Vec<String> {
+        let unknown = config.unknown_environments(|name| self.environment_named(name).is_some());
+        let mut warnings: Vec<_> = unknown.iter().map(ToString::to_string).collect();
+        for Environment { manifest, runtimes, .. } in self.named_environments() {
+            if let Err(cause) = runtimes {
+                warnings.push(format!("the environment {} cannot be used: {cause}", manifest.name));
+            }
+        }
+        warnings
     }
 
     /// Without them no cell has a loopback of its own, and so none has a proxy.

@@ -32,7 +32,8 @@ def split_off_agent(command: bytes) -> bytes:
     Gives the interpreter's own command.
     """
     words = command.split(b"\0")
-    if words[1:2] != [AGENT]:
+    argv = words[1 : 1 + int(words[0] or 0)]
+    if AGENT not in argv:
         return command
     # `Handover` in `src/agent/protocol.rs`.
     socket = _socket.socket(fileno=0)
@@ -48,7 +49,7 @@ def split_off_agent(command: bytes) -> bytes:
             os.dup2(oom_score_adj, AGENTS_OOM_SCORE_ADJ)
             os.closerange(AGENTS_OOM_SCORE_ADJ + 1, own_command + 1)
             _null_as_stdin()
-            os.execve(AGENT, [*words[1:3], b"%d" % interpreter], {})
+            os.execve(argv[0], [*argv, b"%d" % interpreter], {})
         finally:
             os._exit(125)
     os.setsid()

@@ -30,7 +30,7 @@ pub const ARGUMENT: &str = "agent";
 /// From the cell's PID 1, SIGINT has the agent interrupt the present run, and this has it kill the run.
 pub const KILL_RUN: Signal = Signal::SIGTERM;
 
-/// The command of a cell that has an agent, as [`wire::command::encode`] writes it.
-pub fn command() -> Vec<u8> {
-    wire::command::encode(&[PROGRAM.to_owned(), ARGUMENT.to_owned()], &Default::default())
+/// How a cell starts the daemon's own binary with `argument`. `loader` is what must come before it, if anything.
+pub fn argv(loader: &[String], argument: &str) -> Vec<String> {
+    [loader, &[PROGRAM.to_owned(), argument.to_owned()]].concat()
 }

@@ -99,6 +99,10 @@ pub struct Run<'a> {
     pub code_sha256: String,
     pub policy: &'a str,
     pub policy_sha256: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub environment: Option<&'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub volumes: &'a [String],
     /// Absent after a sandbox fault.
     pub status: Option<Status>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -51,9 +51,14 @@ fn warnings(config: &Config, tools: &crate::tools::ToolCatalog) -> Vec<String> {
 
 pub fn main(Command::Check { file }: Command) -> Result<u8> {
     let config = load(Some(&file))?;
-    let tools = check_attached(&config, &compile(&config)?.settings)?;
+    let settings = compile(&config)?.settings;
+    let tools = check_attached(&config, &settings)?;
     let user_warning = check_user(&config.server)?;
-    for warning in warnings(&config, &tools).into_iter().chain(user_warning) {
+    for warning in warnings(&config, &tools)
+        .into_iter()
+        .chain(settings.environment_warnings(&config))
+        .chain(user_warning)
+    {
         eprintln!("warning: {warning}");
     }
     let tenants: Vec<_> = config.tenants.iter().map(|tenant| tenant.name()).collect();

@@ -7,7 +7,7 @@ use crate::loader::{StartRequest, Started};
 use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use privileged::supervisor::loading::LOAD_TIMEOUT;
-use privileged::supervisor::{DaemonOptions, start_loader};
+use privileged::supervisor::{DaemonOptions, start_helper};
 use privileged::sys::for_main_crate::sockets::activated_sockets;
 use privileged::sys::process::close_all_on_exec;
 use serde::{Deserialize, Serialize};
@@ -66,7 +66,7 @@ fn first_load(arguments: &[String], is_stdio: bool) -> Result<Started> {
     };
     close_all_on_exec()?;
     let request = StartRequest { inherited: inherited.into_iter().map(Fd::new).collect() };
-    let (loader, channel) = start_loader(arguments, &request).context("cannot start the loader")?;
+    let (loader, channel) = start_helper(arguments, &request).context("cannot start the loader")?;
     let timeout = PollTimeout::try_from(LOAD_TIMEOUT).unwrap_or(PollTimeout::MAX);
     let has_answered = poll(&mut [PollFd::new(channel.as_fd(), PollFlags::POLLIN)], timeout)? > 0;
     ensure!(has_answered, "loading the configuration took more than {} s", LOAD_TIMEOUT.as_secs());

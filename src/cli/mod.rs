@@ -9,6 +9,7 @@ mod env;
 mod key;
 mod manual;
 mod mcp;
+mod mounted;
 mod output;
 mod packages;
 mod policy;
@@ -85,6 +86,7 @@ pub fn main() -> ExitCode {
     match std::env::args_os().nth(1).as_ref().and_then(|word| word.to_str()) {
         Some(DISK_HELPER) => return exit_code(crate::disk_helper::main().map(|()| 0), 1),
         Some(crate::agent::ARGUMENT) => return exit_code(crate::agent::main().map(|()| 0), 1),
+        Some(env::FIND_LANGUAGES) => return exit_code(env::find_languages().map(|()| 0), 1),
         _ => {}
     }
     let command = Cli::parse_from(delegation::arguments()).command;
@@ -93,6 +95,7 @@ pub fn main() -> ExitCode {
         crate::log::check_level();
     }
     if matches!(command, Command::Run(_) | Command::Serve(_) | Command::Mcp(_) | Command::Doctor(_))
+        || matches!(&command, Command::Env(env::Command::Create(_)))
         || matches!(&command, Command::Policy(args) if args.builds_cells())
     {
         delegation::ensure_cgroup();

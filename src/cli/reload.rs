@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// A reload may have to wait for another, and each may take a minute to load and more to try its languages.
-const LONGEST_WAIT: Duration = Duration::from_secs(300);
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
+pub const LONGEST_WAIT: Duration = Duration::from_secs(300);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -69,7 +69,7 @@ fn reload(state_dir: &Path) -> Result<()> {
 }
 
 /// The gateway wrote the pid, so it is believed only if that process holds the state folder's lock.
-fn find_supervisor(state_dir: &Path) -> Result<Pid> {
+pub fn find_supervisor(state_dir: &Path) -> Result<Pid> {
     let pid = Pid::from_raw(ReloadReport::read(state_dir)?.supervisor_pid);
     ensure!(holds_lock(pid, state_dir)?, "none is running");
     Ok(pid)

@@ -4,6 +4,7 @@ use super::output::print_json;
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::units;
 use crate::document::to_utf8;
+use crate::environment::Store;
 use crate::job::{DEFAULT_POLICY, JobResult, LimitChoices, Limits, MIB, RunRequest, Status, random_hex};
 use crate::policy::{PolicySet, filter::FilterMode};
 use crate::runner::{Control, Stream, Watcher, signal_number};
@@ -63,6 +64,12 @@ pub struct Args {
     /// The policy, by name or as a file [default: default]
     #[arg(long, value_name = "NAME")]
     policy: Option<String>,
+    /// An environment that `cordon env create` made [default: the host's interpreters]
+    #[arg(long, value_name = "NAME")]
+    environment: Option<String>,
+    /// The state folder beside which the environments and packages are kept
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
     /// Print the result as JSON instead of passing output through
     #[arg(long)]
     json: bool,
@@ -91,11 +98,16 @@ pub fn main(mut args: Args) -> Result<u8> {
     let extension = args.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
     config.only_language = Some(args.language.clone().or(extension).unwrap_or_default());
     config.only_policy = Some(args.policy.clone().unwrap_or_else(|| DEFAULT_POLICY.to_owned()));
+    config.server.state_dir = args.state_dir.or(config.server.state_dir.take());
+    if let Some(name) = &args.environment {
+        config.only_build = Some(Store::new(&config.packages_dir()?).named(name)?);
+    }
     let defaults = config.job_defaults();
     let request = RunRequest {
         args: Some(args.args),
         env: Some(args.env.into_iter().collect()),
         policy: args.policy,
+        environment: args.environment,
         limits: Some(LimitChoices {
             timeout_ms: args.timeout,
             cpu_ms: args.cpu,
@@ -116,6 +128,9 @@ pub fn main(mut args: Args) -> Result<u8> {
         let by_extension = args.file.as_deref().and_then(|file| settings.runtimes.language_of(file));
         job.language =
             args.language.as_deref().or(by_extension).unwrap_or(crate::runtime::DEFAULT_LANGUAGE).to_owned();
+        if let Some(Err(cause)) = settings.environments.first().map(|environment| &environment.runtimes) {
+            bail!("the environment cannot be used: {cause}");
+        }
         runner.check(&mut job)?;
         let watcher = Arc::new(Terminal { pass_output: !args.json });
         Ok(runner

@@ -20,8 +20,9 @@ impl Solo {
     pub fn start(host: HostSetup, configuration: Configuration, log: LogSettings) -> Result<(Self, Channel)> {
         let (ours, theirs) = Channel::pair()?;
         let channel = ours.as_fd().try_clone_to_owned()?.into();
-        let held = [&host.realm.namespace, &configuration.catalog, &configuration.image]
+        let held = [&host.realm.namespace, &configuration.catalog]
             .into_iter()
+            .chain(configuration.images.values())
             .chain(&host.locks);
         let keep = held.map(AsFd::as_fd).chain([theirs.as_fd()]).map(|fd| fd.as_raw_fd()).collect();
         let child = move || {

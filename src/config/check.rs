@@ -6,6 +6,7 @@ use super::tenant::Tenant;
 use super::tuning::Idempotency;
 use super::{Config, Listener};
 use crate::document::{Located, closest};
+use crate::environment::check_name;
 use crate::job::Limits;
 use crate::runtime::Runtimes;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -36,7 +37,27 @@ impl Config {
             let message = "moderation needs a server; add [upstream.moderation] with its `url`";
             return Err(self.at(moderation, message));
         }
+        self.check_volumes()?;
         self.check_tenants()
+    }
+
+    fn check_volumes(&self) -> Result<(), Located> {
+        for (index, volume) in self.volumes.iter().enumerate() {
+            check_name(volume.name()).map_err(|why| self.at(&volume.name, why))?;
+            if self.volumes[..index].iter().any(|other| other.name() == volume.name()) {
+                return Err(self.at(&volume.name, "another volume has this name; give each its own"));
+            }
+            if volume.tenants.is_none() && !self.tenants.is_empty() {
+                return Err(
+                    self.at(&volume.name, "say who may mount this volume, as in `tenants = [\"acme\"]`")
+                );
+            }
+            if let Some(name) = volume.tenants.iter().flatten().find(|name| !self.has_tenant(name.get_ref()))
+            {
+                return Err(self.at(name, "no [[tenant]] has this name"));
+            }
+        }
+        Ok(())
     }
 
     /// Checks each tenant, and that no two share a name or an API key.
@@ -99,6 +120,11 @@ impl Config {
                 .check(&Limits::GREATEST)
                 .map_err(|problem| self.at(limits, problem))?;
         }
+        if let Some(name) = &tenant.default_environment
+            && !tenant.may_use_environment(name.get_ref())
+        {
+            return Err(self.at(name, "this tenant's `environments` does not list its default; add it there"));
+        }
         match tenant.rate.iter().find(|rule| rule.get_ref().scope == Scope::Global) {
             Some(rule) => {
                 Err(self.at(rule, "a global rate belongs to no tenant; move it to a top-level [[rate]]"))
@@ -127,6 +153,20 @@ impl Config {
             }
         }
         Ok(())
+    }
+
+    /// A warning for each environment that a tenant names and that does not exist. It may be about to be made.
+    pub fn unknown_environments(&self, exists: impl Fn(&str) -> bool) -> Vec<Located> {
+        let mut warnings = Vec::new();
+        for tenant in &self.tenants {
+            for name in tenant.environments.iter().flatten().chain(&tenant.default_environment) {
+                if !exists(name.get_ref()) {
+                    warnings
+                        .push(self.at(name, "no environment has this name; `cordon env create` makes one"));
+                }
+            }
+        }
+        warnings
     }
 
     /// A warning for each `[[listener]]` that can be reached from other hosts.

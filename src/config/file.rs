@@ -5,6 +5,7 @@ use super::rate::{self, RateRule};
 use super::tenant::Tenant;
 use super::tls::{self, Pem};
 use super::upstream::Upstream;
+use super::volume::Volume;
 use super::{guard, roles, store, tuning, units};
 use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
@@ -37,6 +38,8 @@ pub struct Config {
     pub(super) rate: Vec<Spanned<RateRule>>,
     #[serde(rename = "listener")]
     pub listeners: Vec<Listener>,
+    #[serde(rename = "volume")]
+    pub volumes: Vec<Volume>,
     pub dify: tuning::Dify,
     pub roles: roles::Roles,
     pub guard: guard::Guard,
@@ -60,6 +63,9 @@ pub struct Config {
     /// For the same: the one policy, beside the default, that needs compiling.
     #[serde(skip)]
     pub only_policy: Option<String>,
+    /// For commands with no daemon: the one environment to load, which need not have been given its name yet.
+    #[serde(skip)]
+    pub only_build: Option<crate::environment::Build>,
     /// The tenant to serve MCP to on stdin and stdout, in place of all listeners.
     #[serde(skip)]
     pub stdio: Option<String>,

@@ -36,7 +36,8 @@ impl Config {
         let credentials =
             config.upstream.values_mut().filter_map(|upstream| upstream.credential_file.as_mut());
         let tls_files = config.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key]);
-        for path in paths.into_iter().flatten().chain(credentials).chain(tls_files) {
+        let volumes = config.volumes.iter_mut().map(|volume| &mut volume.path);
+        for path in paths.into_iter().flatten().chain(credentials).chain(tls_files).chain(volumes) {
             *path = folder.join(expand_home(path)?);
         }
         for choice in config.runtime.values_mut() {

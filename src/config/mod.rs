@@ -16,6 +16,7 @@ mod tls;
 pub mod tuning;
 pub mod units;
 mod upstream;
+mod volume;
 
 pub use admin_key::{KEY_VARIABLE, short_key_warning};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};

@@ -1,6 +1,7 @@
 //! The places on the host that a configuration has the loader trust.
 
 use super::{Config, Sandbox};
+use crate::environment::Store;
 use crate::runtime::Sources;
 use anyhow::{Result, ensure};
 use std::os::unix::fs::MetadataExt;
@@ -23,6 +24,12 @@ impl Config {
     pub fn package_set(&self) -> Option<PathBuf> {
         let folder = self.named_packages_dir().ok().filter(|folder| is_planted(folder) == Some(false))?;
         folder.join("current").canonicalize().ok()
+    }
+
+    /// `None` if there is no folder that can be trusted.
+    pub fn environment_store(&self) -> Option<Store> {
+        let folder = self.named_packages_dir().ok().filter(|folder| is_planted(folder) == Some(false))?;
+        Some(Store::new(&folder.canonicalize().ok()?))
     }
 
     pub fn runtime_sources(&self) -> Sources<'_> {

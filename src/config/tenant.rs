@@ -30,9 +30,12 @@ pub struct Tenant {
     pub totp_secret: Option<TotpSecret>,
     pub limits: Option<Spanned<LimitChoices>>,
     /// The policies that its jobs may use. `None` allows all, and an empty list none. The same goes for
-    /// `languages`.
+    /// `languages` and `environments`.
     pub policies: Option<Vec<Spanned<String>>>,
     pub languages: Option<Vec<Spanned<String>>>,
+    pub environments: Option<Vec<Spanned<String>>>,
+    /// For a request that names none. Without it, such a request gets the host's interpreters.
+    pub default_environment: Option<Spanned<String>>,
     #[serde(default)]
     pub egress: Vec<crate::job::Destination>,
     /// Whether its tools' results are always masked and wrapped.
@@ -125,6 +128,16 @@ impl Tenant {
 
     pub fn name(&self) -> &str {
         self.name.get_ref()
+    }
+
+    pub fn may_use_environment(&self, name: &str) -> bool {
+        let lists_it =
+            |names: &Vec<Spanned<String>>| names.iter().any(|own| own.get_ref().eq_ignore_ascii_case(name));
+        self.environments.as_ref().is_none_or(lists_it)
+    }
+
+    pub fn default_environment(&self) -> Option<String> {
+        self.default_environment.as_ref().map(|name| name.get_ref().to_ascii_lowercase())
     }
 
     pub fn ceilings(&self, general: Limits) -> Limits {

@@ -21,10 +21,7 @@ pub fn create(folder: &Path, owner: Option<u32>) -> Result<()> {
     Ok(chown(folder, owner, owner)?)
 }
 
-pub fn mount(folder: &Path, is_root: bool) -> Result<OwnedFd> {
-    if !is_root {
-        gain_rights_over_own_files()?;
-    }
+pub fn mount(folder: &Path) -> Result<OwnedFd> {
     Ok(clone_tree(folder, libc::MOUNT_ATTR_NOSUID | libc::MOUNT_ATTR_NODEV)?)
 }
 
@@ -78,7 +75,7 @@ fn list(folder: &OwnedFd) -> nix::Result<Vec<(CString, u64)>> {
 }
 
 /// In a user namespace of its own, an ordinary user can make mounts, and remove its files whatever their modes.
-fn gain_rights_over_own_files() -> Result<()> {
+pub fn gain_rights_over_own_files() -> Result<()> {
     let (uid, gid) = (geteuid(), getegid());
     unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS).context("cannot create a user namespace")?;
     fs::write("/proc/self/setgroups", "deny")?;

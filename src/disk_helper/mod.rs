@@ -1,23 +1,26 @@
-//! The disk helper: a short-lived process with the supervisor's privileges, which does one thing to one session's disk.
+//! The disk helper: a short-lived process with the supervisor's privileges, which does one thing to one session's disk,
+//! or mounts what one cell needs.
 //!
 //! The gateway chooses the task, so nothing that it says is trusted: a name is 32 hex digits, a size is within the
 //! operator's ceiling, and no file that the gateway or a job could have written is ever mounted as a file system.
 
 mod folder;
+mod host_folders;
 mod image;
 mod loop_device;
 mod store;
 
-use crate::config::Config;
-use crate::disk::{DiskReply, DiskTask};
-use crate::settings::Settings;
+use crate::disk::{DiskReply, DiskSettings, DiskTask};
 use anyhow::{Context, Result, ensure};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::unistd::alarm;
+use privileged::cell::plan::Attachments;
+use privileged::host::Identity;
 use privileged::supervisor::loading::DiskHelperRequest;
 use store::DiskStore;
 use wire::channel::{Channel, unpack};
+use wire::protocol::CellSpec;
 use wire::{Fd, shortened};
 
 /// After this `SIGALRM` ends the helper. A removal that is cut short goes on at the daemon's next start.
@@ -54,27 +57,47 @@ pub fn main() -> Result<()> {
     let DiskHelperRequest { settings, channel, mount } =
         Channel::from_stdin()?.receive().context("only a supervisor can start a disk helper")?;
     let channel: Channel = channel.into_owned()?;
-    let settings: Settings = unpack(&settings.context("only a daemon has disks")?)?;
-    let store = || DiskStore::open(&settings.gateway.as_ref().context("only a daemon has disks")?.state_dir);
+    let settings: DiskSettings = unpack(&settings.context("only a daemon has disks")?)?;
     let cause = |error: anyhow::Error| shortened(&format!("{error:#}"));
     // Whoever asked may have gone, and then there is nobody to tell.
-    if let Some(mount) = mount {
-        let mounted = store().and_then(|store| store.mount(&mount.name, mount.owner));
-        let _ = channel.send(&mounted.context("cannot mount the session's disk").map(Fd::new).map_err(cause));
+    if let Some((spec, owner)) = mount {
+        let _ = channel.send(&mount_for(&spec, owner, &settings).map_err(cause));
     } else {
         // The gateway sends its task before it asks for a helper, so it cannot keep one waiting.
         let task = channel.try_receive()?;
-        let reply: DiskReply = store().and_then(|store| perform(&store, task, &settings)).map_err(cause);
+        let reply: DiskReply = perform(task, &settings).map_err(cause);
         let _ = channel.send(&reply);
     }
     Ok(())
 }
 
-fn perform(store: &DiskStore, task: DiskTask, settings: &Settings) -> Result<Option<crate::disk::DiskKind>> {
+fn mount_for(spec: &CellSpec, owner: Identity, settings: &DiskSettings) -> Result<Attachments> {
+    if crate::host::gateway_id().is_none() {
+        folder::gain_rights_over_own_files()?;
+    }
+    let mut attachments = Attachments::default();
+    for name in &spec.volumes {
+        let mount =
+            || host_folders::mount_volume(settings.volumes.get(name).context("it is unknown")?, owner);
+        let volume = mount().with_context(|| format!("cannot mount the volume {name:?}"))?;
+        attachments.volumes.insert(name.clone(), Fd::new(volume));
+    }
+    if let Some(name) = &spec.disk {
+        let disk = DiskStore::open(&settings.state_dir).and_then(|store| store.mount(name, owner));
+        attachments.disk = Some(Fd::new(disk.context("cannot mount the session's disk")?));
+        if let Some(folder) = settings.images.get(&spec.root) {
+            let layer = host_folders::mount_lower_layer(folder, owner).context("cannot mount the image")?;
+            attachments.lower_layer = Some(Fd::new(layer));
+        }
+    }
+    Ok(attachments)
+}
+
+fn perform(task: DiskTask, settings: &DiskSettings) -> Result<Option<crate::disk::DiskKind>> {
+    let store = DiskStore::open(&settings.state_dir)?;
     match task {
         DiskTask::Create { name, size_mb } => {
-            let ceiling = Config::parse(settings.config.clone())?.sessions.max_disk_mb;
-            ensure!((1..=ceiling).contains(&size_mb), "the size is above sessions.max_disk_mb");
+            ensure!((1..=settings.max_disk_mb).contains(&size_mb), "the size is above sessions.max_disk_mb");
             store.create(&name, size_mb).map(Some)
         }
         DiskTask::Reflink { source, name } => store.reflink(&source, &name),

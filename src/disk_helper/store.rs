@@ -2,7 +2,7 @@
 
 use super::{folder, image, loop_device};
 use crate::disk::{DISKS_FOLDER, DiskKind};
-use crate::host::{gateway_id, id_mapping};
+use crate::host::{NOBODY, gateway_id, id_mapping};
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::fcntl::AtFlags;
@@ -68,17 +68,17 @@ impl DiskStore {
     /// Gives a detached mount, in which the files belong to `owner`.
     pub fn mount(&self, name: &str, owner: Identity) -> Result<OwnedFd> {
         let image = image_of(name)?;
-        let is_root = self.stored_owner.is_some();
         let folder = folder_of(name)?;
         let mount = if image.exists() {
             image::mount(&image)?
         } else {
             ensure!(folder.exists(), "it is not in the state folder; restore it, or delete the session");
-            folder::mount(&folder, is_root)?
+            folder::mount(&folder)?
         };
         self.reopen_root_folder(&mount).context("cannot open its root folder")?;
         if let Some(stored) = self.stored_owner {
-            map_ids(&mount, id_mapping(stored, owner)?).context("its file system cannot map ids")?;
+            map_ids(&mount, id_mapping(Identity { uid: stored, gid: stored }, owner)?)
+                .context("its file system cannot map ids")?;
         }
         Ok(mount)
     }
@@ -105,8 +105,8 @@ impl DiskStore {
     }
 }
 
-/// `nobody`. No such process can reach the files, since only root can enter the store.
-const STORED_OWNER: u32 = 65_534;
+/// No process of that user can reach the files, since only root can enter the store.
+const STORED_OWNER: u32 = NOBODY;
 
 fn folder_of(name: &str) -> Result<PathBuf> {
     let is_id = name.len() == NAME_DIGITS && name.bytes().all(|byte| byte.is_ascii_hexdigit());

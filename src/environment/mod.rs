@@ -2,11 +2,12 @@
 
 mod cell_files;
 mod manifest;
+pub mod report;
 mod store;
 
 pub use cell_files::identity_entries;
 pub use manifest::{ImageRecord, Manifest, NpmRecord, PythonRecord};
-pub use store::{Build, REVISION_LINK, Store, check_name};
+pub use store::{Build, MOST_BUILDS, REVISION_LINK, Store, check_name};
 
 /// Where cells see a build's [`Build::files`].
 pub const MOUNT_POINT: &str = "/run/cordon/environment";

@@ -19,6 +19,8 @@ use std::path::{Path, PathBuf};
 
 /// In the packages' folder.
 pub const REVISION_LINK: &str = "environments.revision";
+/// With those that have lost their names. Each is a descriptor in one message, of which the kernel allows 253.
+pub const MOST_BUILDS: usize = 200;
 const MAX_NAME_BYTES: usize = 64;
 
 pub struct Store {
@@ -106,6 +108,10 @@ impl Build {
 
     pub fn manifest(&self) -> Result<Manifest> {
         Manifest::read(&self.manifest_path())
+    }
+
+    pub fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
+        fs::write(self.manifest_path(), manifest.to_toml()?).context("cannot write the environment's record")
     }
 
     pub fn files(&self) -> PathBuf {

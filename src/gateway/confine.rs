@@ -38,7 +38,7 @@ pub fn enter(settings: &Settings) -> Result<PathBuf> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     drop_capabilities()?;
 
-    let mut own = confinement(&internal::gateway()?, FilterMode::Direct, &[])?;
+    let mut own = confinement(&internal::gateway()?, FilterMode::Direct)?;
     let mut grant = |access, path| own.paths.push(PathRule { path, access });
     grant(PathAccess::Write, state_dir.clone());
     for target in RESOLVER_FILES.iter().filter_map(|file| link_target_to_grant(Path::new(file))) {

@@ -3,6 +3,7 @@
 mod admin_key;
 mod assemble;
 mod confine;
+mod environment_report;
 mod packages;
 mod reload;
 
@@ -60,7 +61,8 @@ async fn serve(
         None => tokio::spawn(job_queue::dispatch(services.job_queue.clone())),
     };
     tokio::spawn(services.sessions.clone().register_recovered());
-    tokio::spawn(packages::watch(services.runner.clone()));
+    let reporter = std::sync::Arc::new(environment_report::EnvironmentReporter::default());
+    tokio::spawn(packages::watch(services.runner.clone(), reporter.clone()));
     services.runner.announce_ready()?;
     loop {
         let notice = tokio::select! {
@@ -71,7 +73,7 @@ async fn serve(
         // The supervisor begins no other reload before this one is answered, so only a stop can come meanwhile.
         tokio::select! {
             biased;
-            reloaded = reload::reload(&services, request, &state_dir) => reloaded?,
+            reloaded = reload::reload(&services, request, &state_dir, &reporter) => reloaded?,
             _ = lifecycle.recv() => break,
         }
     }

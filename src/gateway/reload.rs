@@ -1,6 +1,7 @@
 //! A reload, in two steps: [`load`] checks everything and may fail, then [`commit`] swaps it in and cannot.
 
 use super::admin_key;
+use super::environment_report::EnvironmentReporter;
 use crate::audit::{Event, sha256};
 use crate::budget::Prices;
 use crate::config::{Config, Role, Tenant};
@@ -21,10 +22,15 @@ const TENANTS_KEPT_WARM: usize = 2;
 
 /// Applies the whole reload or none of it, and tells everyone who waits. Fails only if the supervisor is gone.
 /// It can be dropped half-way: nothing changes before its last `await`.
-pub async fn reload(services: &Services, request: Reload, state_dir: &Path) -> Result<()> {
+pub async fn reload(
+    services: &Services,
+    request: Reload,
+    state_dir: &Path,
+    reporter: &EnvironmentReporter,
+) -> Result<()> {
     let Reload { kind, began, needs_answer, candidate } = request;
     if kind == ReloadKind::Packages {
-        tracing::info!("the package set has changed");
+        tracing::info!("the package set has changed, or an environment");
     }
     let loaded = match candidate {
         Ok(settings) => try_out(services, *settings, state_dir).await,
@@ -42,6 +48,7 @@ pub async fn reload(services: &Services, request: Reload, state_dir: &Path) -> R
             tracing::error!("configuration not reloaded: {cause:#}");
         }
     }
+    reporter.note_reload(&services.runner, began, error.as_deref());
     if kind == ReloadKind::Files {
         write_report(state_dir, Some(ReloadOutcome { began, error: error.as_deref().map(wire::shortened) }));
     }
@@ -61,7 +68,7 @@ pub fn write_report(state_dir: &Path, last: Option<ReloadOutcome>) {
 pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Result<Snapshot> {
     let own = gateway_settings(settings)?;
     let config = Arc::new(Config::parse(settings.config.clone())?);
-    for warning in &own.warnings {
+    for warning in own.warnings.iter().chain(&settings.environment_warnings(&config)) {
         tracing::warn!("{warning}");
     }
     for warning in config.warnings() {
@@ -140,16 +147,16 @@ pub fn apply_side_effects(runner: &Runner, snapshot: &Snapshot, state_dir: &Path
 }
 
 fn keep_pools_warm(runner: &Runner, snapshot: &Snapshot) {
-    let config = &snapshot.config;
+    let (config, settings) = (&snapshot.config, runner.settings());
     let default_admin = [Tenant::default_admin()];
     let tenants = if config.tenants.is_empty() { &default_admin[..] } else { &config.tenants };
     for tenant in tenants.iter().filter(|tenant| tenant.role != Role::Guest).take(TENANTS_KEPT_WARM) {
         let limits = config.job_defaults().clamped(&tenant.ceilings(config.ceilings()));
+        let default = tenant.default_environment().and_then(|name| settings.environment_named(&name));
+        let runtimes = default.and_then(|environment| environment.runtimes.as_ref().ok());
         for language in snapshot.languages.interpreted() {
-            if let Err(problem) = runner.keep_warm(language, tenant.name(), limits) {
-                tracing::warn!(
-                    "cannot keep a {language} cell ready, so its first job starts cold: {problem}"
-                );
+            if let Ok(runtime) = runtimes.unwrap_or(&settings.runtimes).get(language) {
+                runner.keep_warm(runtime, tenant.name(), limits);
             }
         }
     }

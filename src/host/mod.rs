@@ -14,4 +14,4 @@ mod remedies;
 pub use cgroups::{make_room_for_cgroups, memory_mb, own_cgroup};
 pub use image::build_image;
 pub use probe::{MissingLayer, PreparedHost};
-pub use realm::{gateway_id, id_mapping};
+pub use realm::{NOBODY, gateway_id, id_mapping};

@@ -17,6 +17,8 @@ use wire::Fd;
 /// Ids that systemd and Debian give to nobody; then some that fit a container with 65,536 ids.
 /// The first id of the range in use is the gateway's.
 const SPARE_IDS: [Range<u32>; 2] = [0x7000_0000..0x7100_0000, 32_768..60_000];
+/// The uid of `nobody`, and the gid of its group.
+pub const NOBODY: u32 = 65_534;
 /// Ids for one daemon, and so its most cells.
 const BLOCK: u32 = 2048;
 
@@ -56,15 +58,15 @@ pub fn create() -> Result<(Realm, Option<Fd>)> {
     Ok((Realm { namespace, owner, cell_ids: owner.uid + 1..owner.uid + count }, block))
 }
 
-/// A user namespace for an id-mapped mount, which then shows the files of the uid and gid `stored` as `owner`'s.
-pub fn id_mapping(stored: u32, owner: Identity) -> Result<Fd> {
+/// A user namespace for an id-mapped mount, which then shows the files of `stored` as `owner`'s.
+pub fn id_mapping(stored: Identity, owner: Identity) -> Result<Fd> {
     let create = || {
         unshare(CloneFlags::CLONE_NEWUSER).context("cannot create a user namespace")?;
         Ok(Fd::new(fs::File::open("/proc/self/ns/user")?))
     };
     let map = |pid| {
-        fs::write(format!("/proc/{pid}/gid_map"), format!("{stored} {} 1", owner.gid))?;
-        Ok(fs::write(format!("/proc/{pid}/uid_map"), format!("{stored} {} 1", owner.uid))?)
+        fs::write(format!("/proc/{pid}/gid_map"), format!("{} {} 1", stored.gid, owner.gid))?;
+        Ok(fs::write(format!("/proc/{pid}/uid_map"), format!("{} {} 1", stored.uid, owner.uid))?)
     };
     in_child_then(Fork::default(), create, map)
 }

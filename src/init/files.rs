@@ -5,12 +5,14 @@ use serde::{Deserialize, Serialize};
 use wire::{DiskUsage, Fd};
 
 /// In the archive with which any cell starts.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct StartOptions {
     /// For a job.
     pub returned: ReturnFiles,
     /// Whether to move a session's files into a snapshot when its cell ends. Never for files on a disk.
     pub saves_session: bool,
+    /// Whether the command starts a session's agent.
+    pub has_agent: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -93,8 +93,8 @@ fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
     let mut entries = archive::index(&input, MAX_FILES + 3)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
-    let StartOptions { returned, saves_session } = serde_json::from_slice(&next_part()?)?;
-    let agent = if command == crate::agent::command() { Some(init.main) } else { None };
+    let StartOptions { returned, saves_session, has_agent } = serde_json::from_slice(&next_part()?)?;
+    let agent = if has_agent { Some(init.main) } else { None };
     let session = init
         .storage
         .take()

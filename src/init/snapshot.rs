@@ -1,5 +1,6 @@
 //! A whole tree of files as one stream, from one cell's PID 1 to another's: for a fork, and for a session in memory
-//! whose cell has ended. It keeps links, hard links, pipes, empty folders, holes, modes and times of change.
+//! whose cell has ended. It keeps links, hard links, pipes, empty folders, holes, modes and times of change,
+//! and the marks with which an overlay's upper layer hides what is beneath it.
 //!
 //! The stream is never stored, so it has no version. Each record is a [`Record`] as a line of JSON. A file's is
 //! followed by its pieces, each an offset and a length (8 bytes, little-endian) and that many bytes, and last a piece
@@ -15,6 +16,7 @@ use nix::sys::stat::{
 };
 use nix::sys::time::TimeSpec;
 use nix::unistd::{UnlinkatFlags, Whence, linkat, lseek, symlinkat, unlinkat};
+use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::ffi::{CStr, CString};
@@ -29,6 +31,7 @@ const MAX_DEPTH: usize = 1000;
 const LINK_BYTES: usize = 16 << 20;
 const LINK_BYTES_PER_DISK_MB: usize = 8 << 10;
 const PATH_MAX: usize = libc::PATH_MAX as usize;
+const OPAQUE_ATTRIBUTE: &CStr = c"user.overlay.opaque";
 const BUFFER_BYTES: usize = 256 * 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -39,8 +42,10 @@ enum Record {
 
 #[derive(Serialize, Deserialize)]
 enum Kind {
-    /// Its entries follow.
-    Folder,
+    /// Its entries follow. In an overlay, an opaque one hides those of the image's folder.
+    Folder {
+        is_opaque: bool,
+    },
     File {
         size: u64,
     },
@@ -48,6 +53,8 @@ enum Kind {
     HardLink(CString),
     Link(CString),
     Pipe,
+    /// In an overlay, the image's entry of this name has been removed.
+    Whiteout,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -106,6 +113,7 @@ impl<W: Write> Saver<W> {
                 self.write(&record(Kind::Link(target)))
             }
             libc::S_IFIFO => self.write(&record(Kind::Pipe)),
+            libc::S_IFCHR if stat.st_rdev == 0 => self.write(&record(Kind::Whiteout)),
             libc::S_IFREG if self.linked.contains_key(&stat.st_ino) => {
                 match self.linked[&stat.st_ino].clone().and_then(|first| self.afford(first)) {
                     Some(first) => self.write(&record(Kind::HardLink(first))),
@@ -124,7 +132,10 @@ impl<W: Write> Saver<W> {
                     }
                 };
                 if kind == libc::S_IFDIR {
-                    self.write(&record(Kind::Folder))?;
+                    let mut value = [0];
+                    let is_opaque =
+                        fgetxattr(&opened, OPAQUE_ATTRIBUTE, &mut value).is_ok() && value == *b"y";
+                    self.write(&record(Kind::Folder { is_opaque }))?;
                     self.folder(&opened, &[&path, &b"/"[..]].concat(), depth + 1)?;
                 } else {
                     if stat.st_nlink > 1 {
@@ -236,12 +247,16 @@ impl<R: Read> Restorer<'_, R> {
         kind: Kind,
     ) -> Result<()> {
         match kind {
-            Kind::Folder => {
+            Kind::Folder { is_opaque } => {
                 match mkdirat(folder, name, Mode::S_IRWXU) {
                     Ok(()) | Err(Errno::EEXIST) => {}
                     Err(error) => bail!(error),
                 }
                 let opened = open_beneath(folder, name, OFlag::O_DIRECTORY).map_err(io::Error::from)?;
+                if is_opaque {
+                    fsetxattr(&opened, OPAQUE_ATTRIBUTE, b"y", XattrFlags::empty())
+                        .map_err(io::Error::from)?;
+                }
                 self.folder(&opened)?;
                 futimens(&opened, modified, modified)?;
                 if mode.contains(Mode::S_IXUSR) {
@@ -267,6 +282,7 @@ impl<R: Read> Restorer<'_, R> {
                 symlinkat(&*target, folder, name)?;
                 utimensat(folder, name, modified, modified, UtimensatFlags::NoFollowSymlink)?;
             }
+            Kind::Whiteout => mknodat(folder, name, SFlag::S_IFCHR, mode, 0)?,
             Kind::Pipe => {
                 mknodat(folder, name, SFlag::S_IFIFO, mode, 0)?;
                 // The umask has narrowed it. No process runs in the cell yet, so the name is still this pipe's.

@@ -1,5 +1,6 @@
 //! What a job is and how it ended: plain types that every other module shares.
 
+mod environment;
 mod limits;
 mod network;
 mod path;
@@ -9,6 +10,7 @@ mod request;
 mod result;
 mod text;
 
+pub use environment::ChosenEnvironment;
 pub use limits::{LimitChoices, Limits, host_cores};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;

@@ -1,13 +1,14 @@
 //! A request as a client writes it, and the checked job that it becomes.
 
 use super::{
-    Destination, JobResult, LimitChoices, Limits, MIB, NetworkChoice, Problem, Status, WorkPath, quoted,
+    ChosenEnvironment, Destination, JobResult, LimitChoices, Limits, MIB, NetworkChoice, Problem, Status,
+    WorkPath, quoted,
 };
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::num::NonZeroU64;
 
 /// The kernel's limit on one argument or variable, less its NUL.
@@ -15,6 +16,7 @@ const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
 /// Arguments and variables together: half of what the kernel allows a new program.
 const MAX_COMMAND_BYTES: usize = MIB as usize;
 const MAX_USER_BYTES: usize = 256;
+const MAX_VOLUMES: usize = 16;
 pub const DEFAULT_POLICY: &str = "default";
 /// The most files and folders that a job can be given, and the most files that it can return.
 pub const MAX_FILES: usize = 10_000;
@@ -41,6 +43,12 @@ pub struct RunRequest {
     pub network: Option<NetworkChoice>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub return_files: Option<ReturnFiles>,
+    /// An environment's name. By default the tenant's default, or else the host's interpreters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub environment: Option<String>,
+    /// Names of volumes, each mounted at `/volumes/NAME`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub volumes: Option<Vec<String>>,
     /// The file to save the code as, instead of the language's usual one. Only the compatibility protocols
     /// set it.
     #[serde(skip)]
@@ -113,6 +121,10 @@ pub struct Job {
     /// Overrides the compile timeout in the language's runtime file.
     pub compile_timeout_ms: Option<u64>,
     pub return_files: ReturnFiles,
+    /// `None` for the host's interpreters.
+    pub environment: Option<ChosenEnvironment>,
+    /// Sorted.
+    pub volumes: Vec<String>,
 }
 
 impl RunRequest {
@@ -134,11 +146,21 @@ impl RunRequest {
             save_as: self.save_as,
             compile_timeout_ms: None,
             return_files: self.return_files.unwrap_or_default(),
+            environment: self.environment.as_deref().map(ChosenEnvironment::named),
+            volumes: sorted_volumes(self.volumes.unwrap_or_default())?,
             policy: self.policy.unwrap_or_else(|| DEFAULT_POLICY.to_owned()),
         };
         job.check_command()?;
         Ok(job)
     }
+}
+
+fn sorted_volumes(names: Vec<String>) -> Result<Vec<String>, Problem> {
+    if names.len() > MAX_VOLUMES {
+        return Err(Problem::invalid("volumes", format_args!("give at most {MAX_VOLUMES}")));
+    }
+    let names: BTreeSet<_> = names.iter().map(|name| name.to_ascii_lowercase()).collect();
+    Ok(names.into_iter().collect())
 }
 
 pub fn check_user(user: Option<&str>) -> Result<(), Problem> {
@@ -194,8 +216,19 @@ impl Job {
             save_as: None,
             compile_timeout_ms: None,
             return_files: ReturnFiles::Content,
+            environment: None,
+            volumes: Vec::new(),
             policy: DEFAULT_POLICY.into(),
         }
+    }
+
+    /// The name of its cell's root folder in the supervisor's catalog.
+    pub fn root(&self) -> &str {
+        self.environment.as_ref().map_or("", |environment| &environment.build)
+    }
+
+    pub fn environment_name(&self) -> Option<&str> {
+        self.environment.as_ref().map(|environment| &*environment.name)
     }
 
     /// Checks that the arguments and environment can be passed to `execve`.

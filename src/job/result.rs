@@ -166,6 +166,9 @@ pub struct Isolation {
     pub policy: String,
     pub policy_sha256: String,
     pub start: Start,
+    /// Absent for the host's interpreters.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub environment: Option<String>,
     /// Layers that the host lacks and the operator waived. For a session, `disk_limit` if its disk has no hard limit.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<String>,

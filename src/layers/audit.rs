@@ -26,6 +26,8 @@ pub async fn around<T: Reportable>(
         code_sha256: sha256(subject.code),
         policy: subject.policy,
         policy_sha256: None,
+        environment: subject.environment,
+        volumes: subject.volumes,
         status: None,
         fault: None,
         exit_code: None,

@@ -151,9 +151,22 @@ impl Drop for Attempt<'_> {
     }
 }
 
+/// An environment or a volume that is broken must not close its language to those who do not use it.
+fn breaker_name(Submission { job, admission, .. }: &Submission) -> String {
+    let mut name = job.language.clone();
+    if let Some(environment) = job.environment_name() {
+        name += &format!(" in {environment}");
+    }
+    if !job.volumes.is_empty() {
+        name += &format!(" with {}'s volumes", admission.caller.tenant.name());
+    }
+    name
+}
+
 impl Breakers {
     pub(super) async fn around(&self, submission: &Submission, next: Next<'_, JobResult>) -> JobOutcome {
-        let attempt = self.attempt(&submission.job.language, &submission.admission.caller.config.breaker)?;
+        let name = breaker_name(submission);
+        let attempt = self.attempt(&name, &submission.admission.caller.config.breaker)?;
         let outcome = next.await;
         match &outcome {
             Ok(_) => attempt.end(false),

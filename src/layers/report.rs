@@ -13,6 +13,8 @@ pub struct Subject<'a> {
     /// Only its hash is recorded.
     pub code: &'a [u8],
     pub policy: &'a str,
+    pub environment: Option<&'a str>,
+    pub volumes: &'a [String],
 }
 
 /// How it ended.

@@ -59,7 +59,10 @@ impl Submission {
 
     /// Whether the job can change anything that outlasts it. If so, no fault or crash makes it run twice.
     pub fn has_effects(&self) -> bool {
-        !self.job.network.is_empty() || self.executor.keeps_state()
+        let mut writable = self.admission.caller.config.volumes.iter().filter(|volume| volume.writable);
+        !self.job.network.is_empty()
+            || self.executor.keeps_state()
+            || writable.any(|volume| self.job.volumes.iter().any(|name| name == volume.name()))
     }
 
     pub(super) fn subject(&self) -> Subject<'_> {
@@ -69,6 +72,8 @@ impl Submission {
             language: &self.job.language,
             code: &self.job.code,
             policy: &self.job.policy,
+            environment: self.job.environment_name(),
+            volumes: &self.job.volumes,
         }
     }
 

@@ -47,6 +47,8 @@ impl Task {
             language: self.process.as_ref().map_or(NO_LANGUAGE, |(language, _)| language),
             code: self.arguments.as_bytes(),
             policy: self.process.as_ref().map_or(DEFAULT_POLICY, |(_, policy)| policy),
+            environment: None,
+            volumes: &[],
         }
     }
 

@@ -1,29 +1,44 @@
-//! Compiles a configuration's policies and runtimes.
+//! Compiles a configuration's policies, runtimes, environments and volumes.
 
-use super::root::Root;
+use super::environments::{self, LoadedEnvironment};
+use super::root::{RootPlan, own_entries};
+use super::volumes;
 use crate::config::Config;
-use crate::confinement::confinement;
+use crate::confinement::{confinement, volume_rules};
+use crate::disk::{DiskSettings, VolumeSource};
 use crate::host::build_image;
 use crate::job::DEFAULT_POLICY;
 use crate::memory_file::pack;
 use crate::policy::filter::FilterMode;
 use crate::policy::{Policy, PolicySet, RUNTIME_PATHS, Right, internal};
 use crate::runtime::Runtimes;
-use crate::settings::Settings;
+use crate::settings::{Environment, Settings};
 use anyhow::{Result, ensure};
 use privileged::host::HostSetup;
 use privileged::supervisor::loading::Configuration;
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::time::Duration;
 use wire::WORK_FOLDER;
-use wire::catalog::{Catalog, RootEntry};
+use wire::catalog::{Catalog, Root, RootEntry};
+
+/// The name of the host's root folder in the catalog.
+const HOST: &str = "";
 
 pub struct Compiled {
     catalog: Catalog,
-    image: Vec<RootEntry>,
+    roots: PlannedRoots,
     stop_grace: Duration,
     pub settings: Settings,
+}
+
+/// The maps are by the root's name, but for that of the volumes.
+#[derive(Default)]
+struct PlannedRoots {
+    entries: BTreeMap<String, Vec<RootEntry>>,
+    image_folders: BTreeMap<String, PathBuf>,
+    volumes: BTreeMap<String, VolumeSource>,
 }
 
 pub fn compile(config: &Config) -> Result<Compiled> {
@@ -40,27 +55,25 @@ pub fn compile(config: &Config) -> Result<Compiled> {
     if let Some((policy, refusal)) = config.own_policy.clone() {
         policies.insert(policy.name.clone(), (policy.usable()?, refusal));
     }
-    let runtimes = Runtimes::load(&config.runtime_sources())?;
+    let sources = config.runtime_sources();
+    let found = Runtimes::find(&sources)?;
+    let runtimes = found.clone().adopt(sources.choices, sources.packages.as_deref())?;
     config.check_names(&set.names().collect::<Vec<_>>(), &runtimes)?;
-    // Only a daemon has sessions.
-    let root = Root::new(&runtimes, config.only_language.is_none())?;
-    check_secrets_are_hidden(config, &root)?;
+    let (planned, roots, environments) = plan_roots(config, &found, &runtimes)?;
 
     let mut confinements = BTreeMap::new();
     for (name, (policy, refusal)) in &policies {
-        confinements.insert(name.clone(), confinement(policy, *refusal, &root.runtime_paths)?);
+        let mut compiled = confinement(policy, *refusal)?;
+        if !config.volumes.is_empty() {
+            compiled.paths.extend(volume_rules(&policy.paths));
+        }
+        confinements.insert(name.clone(), compiled);
     }
     let ceilings = config.widest_ceilings();
     let catalog = Catalog {
         policies: confinements,
-        init: confinement(&internal::init()?, FilterMode::Direct, &[])?,
-        top_level: root.top_level(),
-        over_scratch: root.over_scratch,
-        warm_commands: runtimes
-            .found
-            .iter()
-            .filter_map(|runtime| Some((runtime.name.clone(), runtime.warm_command()?)))
-            .collect(),
+        init: confinement(&internal::init()?, FilterMode::Direct)?,
+        roots,
         ceilings: ceilings.with_agent().for_cell(),
         timeout_stretch: config.queue.timeout_stretch as u32,
     };
@@ -71,6 +84,7 @@ pub fn compile(config: &Config) -> Result<Compiled> {
         ceilings,
         config: config.document.clone(),
         runtimes,
+        environments,
         policies: names_where(|_| true),
         fork_only: names_where(Policy::forbids_opening),
         execute_work: names_where(|policy| policy.paths.grants(Right::Execute, WORK_FOLDER)),
@@ -89,21 +103,76 @@ pub fn compile(config: &Config) -> Result<Compiled> {
         most_pooled_cells: 0,
         package_folder: None,
     };
-    Ok(Compiled { catalog, image: root.image, stop_grace: config.server.stop_grace, settings })
+    Ok(Compiled { catalog, roots: planned, stop_grace: config.server.stop_grace, settings })
+}
+
+/// `found` is from [`Runtimes::find`], and `runtimes` are the host's.
+fn plan_roots(
+    config: &Config,
+    found: &Runtimes,
+    runtimes: &Runtimes,
+) -> Result<(PlannedRoots, BTreeMap<String, Root>, Vec<Environment>)> {
+    // A command that runs one job has neither sessions nor volumes.
+    let is_daemon = config.only_language.is_none();
+    let own = own_entries(is_daemon, is_daemon && !config.volumes.is_empty())?;
+    let host = RootPlan::of_host(runtimes, &own)?;
+    let loaded = environments::load(config, found, &own)?;
+
+    let over_host = loaded.iter().filter(|loaded| loaded.image_folder.is_none());
+    let showing_host: Vec<_> = over_host.flat_map(|loaded| &loaded.root).chain([&host]).collect();
+    for root in &showing_host {
+        check_secrets_are_hidden(config, root)?;
+    }
+    let mut planned = PlannedRoots::default();
+    if is_daemon {
+        planned.volumes = volumes::resolve(config, &showing_host)?;
+    }
+
+    let (mut roots, mut environments) = (BTreeMap::new(), Vec::new());
+    let mut add = |name: &str, plan: RootPlan, runtimes: &Runtimes| {
+        let (root, entries) = plan.finish(runtimes);
+        roots.insert(name.to_owned(), root);
+        planned.entries.insert(name.to_owned(), entries);
+    };
+    add(HOST, host, runtimes);
+    for LoadedEnvironment { environment, root, image_folder } in loaded {
+        if let (Some(root), Ok(runtimes)) = (root, &environment.runtimes) {
+            add(&environment.build, root, runtimes);
+            planned.image_folders.extend(image_folder.map(|folder| (environment.build.clone(), folder)));
+        }
+        environments.push(environment);
+    }
+    Ok((planned, roots, environments))
 }
 
 impl Compiled {
-    /// Builds the image. Gives what the supervisor takes, with nothing for a gateway yet, and the settings.
+    /// Builds the images. Gives what the supervisor takes, with nothing for a gateway yet, and the settings.
     pub fn build(mut self, host: &HostSetup) -> Result<(Configuration, Settings)> {
         self.settings.describe_host(host);
+        let mut images =
+            BTreeMap::from([(HOST.to_owned(), build_image(&host.realm, &self.roots.entries[HOST])?)]);
+        for environment in &mut self.settings.environments {
+            let Some(entries) = self.roots.entries.get(&environment.build) else { continue };
+            match build_image(&host.realm, entries) {
+                Ok(image) => _ = images.insert(environment.build.clone(), image),
+                Err(error) => environment.runtimes = Err(format!("{error:#}")),
+            }
+        }
         let configuration = Configuration {
             catalog: pack(&self.catalog)?,
-            image: build_image(&host.realm, &self.image)?,
+            images,
             settings: None,
+            disk_settings: None,
             package_folder: None,
             stop_grace: self.stop_grace,
         };
         Ok((configuration, self.settings))
+    }
+
+    pub fn disk_settings(&self, config: &Config, state_dir: PathBuf) -> DiskSettings {
+        let PlannedRoots { image_folders, volumes, .. } = &self.roots;
+        let max_disk_mb = config.sessions.max_disk_mb;
+        DiskSettings { state_dir, max_disk_mb, images: image_folders.clone(), volumes: volumes.clone() }
     }
 
     /// Keeps the policies and ceilings that jobs may need which were admitted under the old settings, and are still waiting.
@@ -122,7 +191,7 @@ impl Compiled {
     }
 }
 
-fn check_secrets_are_hidden(config: &Config, root: &Root) -> Result<()> {
+fn check_secrets_are_hidden(config: &Config, root: &RootPlan) -> Result<()> {
     for path in
         config.secret_paths().iter().flat_map(|path| path.canonicalize()).filter(|path| root.shows(path))
     {

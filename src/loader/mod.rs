@@ -7,12 +7,15 @@
 //! certificates; the gateway parses those. A command with no daemon calls [`compile`] itself.
 
 mod catalog;
+mod environments;
+mod image_root;
 mod listeners;
 mod packages;
 mod root;
 mod serve;
 mod state_files;
 mod state_folder;
+mod volumes;
 
 pub use catalog::compile;
 pub use serve::{StartRequest, Started, main};

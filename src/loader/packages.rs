@@ -1,6 +1,7 @@
 //! Opens the folder in which the gateway watches for a new package set. The gateway could not open it by its path.
 
 use crate::config::Config;
+use crate::environment::REVISION_LINK;
 use crate::settings::PackageWatch;
 use std::fs::File;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -17,6 +18,7 @@ pub fn watch(config: &Config) -> (PackageWatch, Option<Fd>) {
             let watch = PackageWatch {
                 // Read before the set, so that a switch between the two is still noticed.
                 target: link.read_link().ok(),
+                revision: link.with_file_name(REVISION_LINK).read_link().ok(),
                 set: config.package_set(),
                 link: rest.to_owned(),
                 folder_id: (found.dev(), found.ino()),

@@ -1,13 +1,14 @@
 //! What a cell's root folder holds, as data.
 
+use crate::environment::identity_entries;
 use crate::runtime::{HELPER_FOLDER, Runtimes, helper_files};
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
-use wire::catalog::{RootEntry, SCRATCH_FOLDERS};
-use wire::{HOSTNAME, JOB_ID};
+use wire::VOLUMES_FOLDER;
+use wire::catalog::{Root, RootEntry, SCRATCH_FOLDERS};
 
 /// Programs and libraries, where the host has them.
 const SYSTEM_PATHS: [&str; 6] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64"];
@@ -29,53 +30,75 @@ const SYSTEM_SETTINGS: [&str; 14] = [
     "/etc/os-release",
 ];
 const DEVICES: [&str; 6] = ["/dev/tty", "/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
-const LINKS: [(&str, &str); 7] = [
+const LINKS: [(&str, &str); 5] = [
     ("/dev/fd", "/proc/self/fd"),
     ("/dev/stdin", "/proc/self/fd/0"),
     ("/dev/stdout", "/proc/self/fd/1"),
     ("/dev/stderr", "/proc/self/fd/2"),
     ("/dev/ptmx", "pts/ptmx"),
-    ("/etc/mtab", "/proc/self/mounts"),
-    ("/etc/localtime", "/usr/share/zoneinfo/Etc/UTC"),
 ];
+const UTC_FILE: &str = "/usr/share/zoneinfo/Etc/UTC";
 /// Where the image keeps a host path that a cell's scratch folders would hide.
 const HELD: &str = "/run/cordon/held";
 const MAX_LINKS: usize = 40;
 
 #[derive(Debug, Default)]
-pub struct Root {
+pub struct RootPlan {
     /// Made once; every cell starts from a copy of the result.
     pub image: Vec<RootEntry>,
     /// Made in each cell, on top of its scratch folders.
     pub over_scratch: Vec<RootEntry>,
+    /// See [`Root::over_overlay`].
+    pub over_overlay: Vec<RootEntry>,
     /// What `$runtime` means in a policy.
     pub runtime_paths: Vec<PathBuf>,
 }
 
-impl Root {
-    pub fn new(runtimes: &Runtimes, has_sessions: bool) -> Result<Self> {
+impl RootPlan {
+    /// The host's programs and libraries. `own` is from [`own_entries`].
+    pub fn of_host(runtimes: &Runtimes, own: &[RootEntry]) -> Result<Self> {
         let system = SYSTEM_PATHS.iter().chain(&SYSTEM_SETTINGS).map(Path::new).filter(|path| path.exists());
         let wanted =
             system.chain(runtimes.found.iter().flat_map(|runtime| &runtime.paths).map(PathBuf::as_path));
         let mut root = Self::for_paths(wanted)?;
-        let helper = |(name, content): (&str, &[u8])| RootEntry::File {
-            path: Path::new(HELPER_FOLDER).join(name),
-            content: content.into(),
-        };
-        root.image.splice(0..0, generated().into_iter().chain(helper_files().map(helper)));
-        // Where two runtimes want one path, the first by name has it.
-        let links: BTreeMap<_, _> =
-            runtimes.found.iter().rev().flat_map(|runtime| runtime.links.clone()).collect();
-        root.image.extend(links.into_iter().map(|(path, target)| RootEntry::Link { path, target }));
-        if has_sessions {
-            root.image.push(agent_entry()?);
-        }
-        root.runtime_paths.push(HELPER_FOLDER.into());
+        let time_zone = RootEntry::Link { path: "/etc/localtime".into(), target: UTC_FILE.into() };
+        root.image.splice(0..0, identity_entries().into_iter().chain([time_zone]));
+        root.add_own(runtimes, own);
         Ok(root)
     }
 
+    /// Adds what cordon puts into every root folder.
+    pub fn add_own(&mut self, runtimes: &Runtimes, own: &[RootEntry]) {
+        self.image.splice(0..0, own.iter().cloned());
+        // Where two runtimes want one path, the first by name has it.
+        let links: BTreeMap<_, _> =
+            runtimes.found.iter().rev().flat_map(|runtime| runtime.links.clone()).collect();
+        self.image.extend(links.into_iter().map(|(path, target)| RootEntry::Link { path, target }));
+        self.runtime_paths.push(HELPER_FOLDER.into());
+    }
+
+    /// Shows a folder or file of the host's at `path`, as a part of `$runtime`.
+    pub fn bind(&mut self, source: PathBuf, path: PathBuf) {
+        self.runtime_paths.push(path.clone());
+        self.image.push(RootEntry::Bind { source, path, device: false });
+    }
+
+    /// Gives the catalog's part, and what to build the image from.
+    pub fn finish(self, runtimes: &Runtimes) -> (Root, Vec<RootEntry>) {
+        let warm_commands =
+            runtimes.found.iter().filter_map(|runtime| Some((runtime.name.clone(), runtime.warm_command()?)));
+        let root = Root {
+            top_level: self.top_level(),
+            warm_commands: warm_commands.collect(),
+            runtime_paths: self.runtime_paths,
+            over_scratch: self.over_scratch,
+            over_overlay: self.over_overlay,
+        };
+        (root, self.image)
+    }
+
     /// What a writable root folder must hold, so that a cell still finds all of the image in it.
-    pub fn top_level(&self) -> Vec<RootEntry> {
+    fn top_level(&self) -> Vec<RootEntry> {
         let mut entries = BTreeMap::new();
         for entry in &self.image {
             let path: PathBuf = entry.path().components().take(2).collect();
@@ -190,29 +213,27 @@ fn resolve(path: &Path, links: &mut BTreeSet<(PathBuf, PathBuf)>) -> Result<Path
     anyhow::bail!("too many links")
 }
 
-fn generated() -> Vec<RootEntry> {
-    let files = [
-        (
-            "/etc/passwd",
-            format!(
-                "root:x:0:0::/:/bin/false\njob:x:{JOB_ID}:{JOB_ID}::/home/job:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n"
-            ),
-        ),
-        ("/etc/group", format!("root:x:0:\njob:x:{JOB_ID}:\nnogroup:x:65534:\n")),
-        ("/etc/hosts", format!("127.0.0.1 localhost\n127.0.1.1 {HOSTNAME}\n::1 localhost ip6-localhost\n")),
-        ("/etc/hostname", format!("{HOSTNAME}\n")),
-        ("/etc/host.conf", "multi on\n".to_owned()),
-        ("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n".to_owned()),
-    ];
-    let folders = SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).chain(["/proc", "/dev/pts"]);
-    let device = |path: &str| RootEntry::Bind { source: path.into(), path: path.into(), device: true };
-    folders
-        .map(|folder| RootEntry::Folder(folder.into()))
-        .chain(files.map(|(path, text)| RootEntry::File { path: path.into(), content: text.into() }))
-        .chain(LINKS.map(|(path, target)| RootEntry::Link { path: path.into(), target: target.into() }))
-        .chain([RootEntry::Link { path: "/var/tmp".into(), target: "/tmp".into() }])
-        .chain(DEVICES.map(device))
-        .collect()
+/// What every root folder has, whoever its programs come from: mount points, devices and cordon's helpers.
+pub fn own_entries(has_sessions: bool, has_volumes: bool) -> Result<Vec<RootEntry>> {
+    let mut folders: Vec<_> = SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).collect();
+    folders.extend(["/proc", "/dev/pts"]);
+    if has_volumes {
+        folders.push(VOLUMES_FOLDER);
+    }
+    let mut entries: Vec<_> = folders.into_iter().map(|folder| RootEntry::Folder(folder.into())).collect();
+    entries.extend(LINKS.map(|(path, target)| RootEntry::Link { path: path.into(), target: target.into() }));
+    entries.extend(DEVICES.map(|path| RootEntry::Bind {
+        source: path.into(),
+        path: path.into(),
+        device: true,
+    }));
+    for (name, content) in helper_files() {
+        entries.push(RootEntry::File { path: Path::new(HELPER_FOLDER).join(name), content: content.into() });
+    }
+    if has_sessions {
+        entries.push(agent_entry()?);
+    }
+    Ok(entries)
 }
 
 #[cfg(test)]
@@ -226,7 +247,7 @@ mod tests {
         std::fs::create_dir_all(real.join("inner")).unwrap();
         std::os::unix::fs::symlink("real", &link).unwrap();
 
-        let root = Root::for_paths([link.as_path(), &link.join("inner")].into_iter()).unwrap();
+        let root = RootPlan::for_paths([link.as_path(), &link.join("inner")].into_iter()).unwrap();
 
         let held = Path::new(HELD).join("0");
         assert_eq!(root.image, [RootEntry::Bind { source: real.clone(), path: held.clone(), device: false }]);
@@ -237,7 +258,7 @@ mod tests {
     #[test]
     fn the_hosts_whole_etc_is_refused() {
         for path in ["/", "/etc", "/tmp"] {
-            assert!(Root::for_paths([Path::new(path)].into_iter()).is_err(), "{path}");
+            assert!(RootPlan::for_paths([Path::new(path)].into_iter()).is_err(), "{path}");
         }
     }
 }

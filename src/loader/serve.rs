@@ -147,20 +147,22 @@ fn finish(
     mut gateway: GatewaySettings,
     package_folder: Option<Fd>,
 ) -> Result<Configuration> {
+    let disk_settings = Some(pack(&compiled.disk_settings(config, gateway.state_dir.clone()))?);
     let (configuration, settings) = compiled.build(host)?;
     gateway.warnings.extend(crate::log::take_kept());
     gateway.files_sha256 = files_sha256(config, &gateway)?;
     let settings = Some(pack(&Settings { gateway: Some(gateway), ..settings })?);
-    Ok(Configuration { settings, package_folder, ..configuration })
+    Ok(Configuration { settings, disk_settings, package_folder, ..configuration })
 }
 
 /// Covers the configuration, the operator's policies, runtimes, tools, scripts, rules, prices, certificates and
-/// credentials, and which package set is in force.
+/// credentials, and which package set and environments are in force.
 fn files_sha256(config: &Config, gateway: &GatewaySettings) -> Result<String> {
     let mut folders = Vec::new();
     for folder in [&config.sandbox.policy_dir, &config.sandbox.runtime_dir] {
         folders.push(folder.as_deref().map(Document::read_folder).transpose()?);
     }
-    let files = (&config.document, folders, &gateway.loaded_files, &gateway.tls, &gateway.packages.set);
+    let installed = (&gateway.packages.set, &gateway.packages.revision);
+    let files = (&config.document, folders, &gateway.loaded_files, &gateway.tls, installed);
     Ok(hex::encode(Sha256::digest(serde_json::to_vec(&files)?)))
 }

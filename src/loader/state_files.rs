@@ -9,8 +9,17 @@ use std::path::{Path, PathBuf};
 
 /// Every daemon writes these as it starts, so a folder that has one has been a state folder before.
 const MARKERS: [&str; 2] = ["cordon.node", "audit.head"];
-const OTHER_FILES: [&str; 7] =
-    ["api-key", "api-key.retired", "audit.jsonl", "reload.json", "reload.json.new", "sessions", DISKS_FOLDER];
+const OTHER_FILES: [&str; 9] = [
+    "api-key",
+    "api-key.retired",
+    "audit.jsonl",
+    "environments.json",
+    "environments.json.new",
+    "reload.json",
+    "reload.json.new",
+    "sessions",
+    DISKS_FOLDER,
+];
 const DATABASES: [&str; 2] = ["cordon.db", "cordon.meters.db"];
 /// What SQLite adds to a database's name for the files beside it.
 const DATABASE_SUFFIXES: [&str; 4] = ["", "-wal", "-shm", "-journal"];

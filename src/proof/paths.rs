@@ -52,7 +52,7 @@ pub fn try_all(policy: &Policy, proof: &mut Proof) -> Result<()> {
     let (ours, theirs) = Channel::pair()?;
     let confined = || -> Result<()> {
         drop_capabilities()?;
-        restrict_self(abi, &path_rules(&scratch_paths, &[]), Scope::OwnDomain)?;
+        restrict_self(abi, &path_rules(&scratch_paths), Scope::OwnDomain)?;
         for (right, folder) in &trials {
             theirs.send(&is_allowed(*right, &in_scratch(folder)))?;
         }

@@ -6,7 +6,7 @@ use crate::settings::Settings;
 
 /// Also gives the job's language and policy their proper names.
 pub fn job(settings: &Settings, job: &mut Job) -> Result<(), Problem> {
-    let runtime = settings.runtimes.get(&job.language)?;
+    let runtime = settings.runtime_of(job)?;
     job.language.clone_from(&runtime.name);
     runtime.check_extra_args(job)?;
     let Some(policy) = settings.policies.iter().find(|name| name.eq_ignore_ascii_case(&job.policy)) else {
@@ -39,7 +39,7 @@ pub fn job(settings: &Settings, job: &mut Job) -> Result<(), Problem> {
 pub fn session(settings: &Settings, job: &mut Job) -> Result<(), Problem> {
     self::job(settings, job)?;
     let able: Vec<_> = settings
-        .runtimes
+        .runtimes_in(job.root())?
         .found
         .iter()
         .filter(|runtime| runtime.definition.session.is_some())

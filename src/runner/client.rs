@@ -47,8 +47,8 @@ struct State {
     planner: Planner,
     housekeeping_due: Option<Duration>,
     tickets: HashMap<Id, mpsc::UnboundedSender<CellEvent>>,
-    /// The top-level modules of each kind of template, by runtime and preloads.
-    preloaded: HashMap<(String, Preloads), Arc<HashSet<String>>>,
+    /// The top-level modules of each kind of template, by root, runtime and preloads.
+    preloaded: HashMap<(String, String, Preloads), Arc<HashSet<String>>>,
 }
 
 /// What became of a wish for a warm cell.
@@ -137,8 +137,8 @@ impl Client {
         self.state().planner.unusable_templates()
     }
 
-    pub fn preloaded(&self, runtime: &str, preloads: Preloads) -> Option<Arc<HashSet<String>>> {
-        self.state().preloaded.get(&(runtime.to_owned(), preloads)).cloned()
+    pub fn preloaded(&self, root: &str, runtime: &str, preloads: Preloads) -> Option<Arc<HashSet<String>>> {
+        self.state().preloaded.get(&(root.to_owned(), runtime.to_owned(), preloads)).cloned()
     }
 
     fn ticket(self: &Arc<Self>, state: &mut State, id: Id, cancel: CancellationToken) -> Ticket {
@@ -232,7 +232,7 @@ impl Client {
             Event::TemplateReady { id, modules, private_bytes } => self.with_state(|state| {
                 if let Some(key) = state.planner.on_template_ready(id, private_bytes, now()) {
                     let modules = Arc::new(modules.split(' ').map(String::from).collect());
-                    state.preloaded.insert((key.runtime, key.preloads), modules);
+                    state.preloaded.insert((key.root, key.runtime, key.preloads), modules);
                 }
             }),
             Event::TemplateFailed { id, failure } => {

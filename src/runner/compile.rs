@@ -59,7 +59,7 @@ async fn run_compiler(
     let limits = limits.clamped(&cells.settings.ceilings);
     let (argv, env) = runtime.compile_command(compile, entry, &job.files, &limits);
     let (code, files) = (job.code.clone(), job.files.clone());
-    let step = Job { code, files, env, ..Job::new(&job.language, "", limits) };
+    let step = Job { code, files, env, ..runtime.job("", limits) };
     let quiet = Control { cancel: control.cancel.clone(), ..Control::default() };
     let mut ran =
         cells.execute(&step, pack::archive(&step, runtime, Some(&entry.file), &argv), None, &quiet).await?;

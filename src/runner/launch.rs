@@ -138,11 +138,13 @@ impl Launcher<'_> {
     fn cold_spec(&self) -> CellSpec {
         CellSpec {
             generation: self.settings.generation,
+            root: self.job.root().to_owned(),
             policy: self.job.policy.clone(),
             limits: self.job.limits.for_cell(),
             launch: protocol::Launch::Exec,
             features: Features { session: self.is_session, proxy: self.control.proxy.is_some() },
             disk: self.disk.map(String::from),
+            volumes: self.job.volumes.clone(),
         }
     }
 
@@ -181,6 +183,7 @@ impl Launcher<'_> {
             policy: self.job.policy.clone(),
             policy_sha256,
             start,
+            environment: self.job.environment_name().map(String::from),
             ..self.settings.isolation.clone()
         };
         Ok(RunningCell {

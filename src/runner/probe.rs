@@ -9,25 +9,33 @@ use crate::settings::Settings;
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-/// Each runtime's version, asked for on first use.
+/// Each runtime's version, by its root and name, asked for on first use.
 #[derive(Default)]
-pub struct Versions(Mutex<HashMap<String, String>>);
+pub struct Versions(Mutex<HashMap<(String, String), String>>);
 
 impl Versions {
     pub async fn of(&self, cells: &Cells, runtime: &Runtime) -> Result<String, Problem> {
-        if let Some(known) = self.0.lock().expect("no holder panics").get(&runtime.name) {
+        let job = runtime.job("", limits(&cells.settings));
+        let key = (job.root().to_owned(), runtime.name.clone());
+        if let Some(known) = self.0.lock().expect("no holder panics").get(&key) {
             return Ok(known.clone());
         }
-        let job = Job::new(&runtime.name, "", limits(&cells.settings));
         let archive = pack::archive(&job, runtime, None, &runtime.version_command(&job.limits));
         let result = succeeded(cells.execute(&job, archive, None, &Control::default()).await?.result)?;
         let text = result.stdout + &result.stderr;
         let mut numbers = text.split(|c: char| !c.is_ascii_digit() && c != '.');
         let version =
             numbers.find(|word| word.trim_matches('.').contains('.')).unwrap_or("unknown").to_owned();
-        self.0.lock().expect("no holder panics").insert(runtime.name.clone(), version.clone());
+        self.0.lock().expect("no holder panics").insert(key, version.clone());
         Ok(version)
     }
+}
+
+/// Runs the daemon's own binary in the job's cell, and gives what it printed.
+pub async fn run_own_program(cells: &Cells, job: &Job, argument: &str) -> Result<String, Problem> {
+    let command = wire::command::encode(&cells.settings.own_program(job, argument), &job.env);
+    let archive = pack::with_command(job, &command, &Default::default(), None);
+    Ok(succeeded(cells.execute(job, archive, None, &Control::default()).await?.result)?.stdout)
 }
 
 pub fn limits(settings: &Settings) -> Limits {

@@ -9,9 +9,10 @@ use super::session::{CellStart, SessionCell};
 use super::{check, compile, entry, pack, template_trial, warm};
 use crate::async_channel::AsyncChannel;
 use crate::disk::{DiskKind, DiskReply, DiskTask};
-use crate::job::{Job, JobResult, Limits, MIB, Problem};
+use crate::job::{Job, JobResult, Limits, MIB, Problem, quoted};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use tokio::sync::mpsc;
 use wire::Fd;
@@ -20,6 +21,8 @@ use wire::protocol::{Id, Request};
 
 pub struct Runner {
     current: Mutex<Arc<Snapshot>>,
+    /// For each build of an environment, what its jobs and sessions hold. Lock it after `current`.
+    holds: Mutex<HashMap<String, Arc<()>>>,
 }
 
 /// All that a reload replaces.
@@ -72,19 +75,45 @@ impl Runner {
 
     /// Refuses a job that this daemon could not run. Also gives its language and policy their proper names.
     pub fn check(&self, job: &mut Job) -> Result<(), Problem> {
+        self.choose_build(job)?;
         check::job(&self.settings(), job)
     }
 
     /// As [`Self::check`], for a session's cell.
     pub fn check_session(&self, job: &mut Job) -> Result<(), Problem> {
+        self.choose_build(job)?;
         check::session(&self.settings(), job)
+    }
+
+    /// Gives the job the build that has its environment's name, unless it has one.
+    pub fn choose_build(&self, job: &mut Job) -> Result<(), Problem> {
+        let Some(chosen) = job.environment.as_mut().filter(|chosen| chosen.build.is_empty()) else {
+            return Ok(());
+        };
+        // Held to the end, so that once a reload has taken a name away, `builds_in_use` knows all who chose it.
+        let current = self.current.lock().expect("no holder panics");
+        let Some(environment) = current.cells.settings.environment_named(&chosen.name) else {
+            let why = format!("{} is unknown; GET /v1/environments lists them", quoted(&chosen.name));
+            return Err(Problem::invalid("environment", why));
+        };
+        chosen.build.clone_from(&environment.build);
+        let mut holds = self.holds.lock().expect("no holder panics");
+        chosen.hold = Some(holds.entry(chosen.build.clone()).or_default().clone());
+        Ok(())
+    }
+
+    /// The builds that jobs and sessions have chosen, and have not yet finished with.
+    pub fn builds_in_use(&self) -> Vec<String> {
+        let mut holds = self.holds.lock().expect("no holder panics");
+        holds.retain(|_, hold| Arc::strong_count(hold) > 1);
+        holds.keys().cloned().collect()
     }
 
     /// Runs a job that passed [`Self::check`].
     pub async fn run(&self, job: &Job, control: &Control) -> Result<JobResult, Problem> {
         let snapshot = self.snapshot();
         let Snapshot { cells, versions } = &*snapshot;
-        let runtime = cells.settings.runtimes.get(&job.language)?;
+        let runtime = cells.settings.runtime_of(job)?;
         let entry = entry::entry(job, &runtime.definition, versions.of(cells, runtime)).await?;
         let argv = [runtime.command(&entry, &job.limits), job.args.clone()].concat();
         let warm = warm::start_for(cells, job, runtime, &entry.file, control)?;
@@ -125,24 +154,22 @@ impl Runner {
 
     /// Runs the runtime's example program, and gives its version if that works.
     pub async fn try_out(&self, runtime: &Runtime) -> Result<String, Problem> {
-        let job = Job::new(&runtime.name, &runtime.definition.example, probe::limits(&self.settings()));
+        let job = runtime.job(&runtime.definition.example, probe::limits(&self.settings()));
         probe::check_example(self.run(&job, &Control::default()).await?)?;
         self.version(runtime).await
     }
 
-    /// Keeps a cell ready for the tenant's plain jobs in this language.
-    pub fn keep_warm(&self, language: &str, tenant: &str, limits: Limits) -> Result<(), Problem> {
-        let settings = self.settings();
-        let job = Job::new(language, "", limits);
-        let key = warm::pool_key(
-            &job,
-            settings.runtimes.get(language)?,
-            Default::default(),
-            tenant,
-            Default::default(),
-        );
+    /// Runs the daemon's own binary with `argument` in place of the job's code, and gives what it printed.
+    pub async fn run_own_program(&self, job: Job, argument: &str) -> Result<String, Problem> {
+        let job = Job { limits: probe::limits(&self.settings()), ..job };
+        probe::run_own_program(&self.snapshot().cells, &job, argument).await
+    }
+
+    /// Keeps a cell ready for the tenant's plain jobs in this runtime.
+    pub fn keep_warm(&self, runtime: &Runtime, tenant: &str, limits: Limits) {
+        let key =
+            warm::pool_key(&runtime.job("", limits), runtime, Default::default(), tenant, Default::default());
         self.client().prepare(&key, tenant, true);
-        Ok(())
     }
 
     pub fn pools(&self) -> Vec<PoolStatus> {
@@ -161,7 +188,7 @@ impl Runner {
     fn with(client: Arc<Client>, settings: Settings) -> Self {
         let cells = Cells { client, settings: Arc::new(settings), session_imports: Arc::default() };
         let snapshot = Snapshot { cells, versions: Versions::default() };
-        Self { current: Mutex::new(Arc::new(snapshot)) }
+        Self { current: Mutex::new(Arc::new(snapshot)), holds: Mutex::default() }
     }
 
     fn snapshot(&self) -> Arc<Snapshot> {

@@ -6,7 +6,7 @@ use super::execute::Cells;
 use super::launch::WarmStart;
 use super::pool::UnusableTemplate;
 use super::{pack, probe, warm};
-use crate::job::{Job, Status};
+use crate::job::Status;
 use crate::runtime::{Mode, Preloads, Runtime};
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
@@ -26,11 +26,18 @@ pub async fn try_all(cells: &Cells, runtime: &Runtime) -> Vec<UnusableTemplate> 
 
 async fn try_one(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Option<UnusableTemplate> {
     let cause = run_in_a_fork(cells, runtime, preloads).await.err()?;
-    Some(UnusableTemplate { tenant: TENANT.to_owned(), language: runtime.name.clone(), preloads, cause })
+    let root = runtime.chosen_environment.as_ref().map(|chosen| chosen.build.clone()).unwrap_or_default();
+    Some(UnusableTemplate {
+        tenant: TENANT.to_owned(),
+        root,
+        language: runtime.name.clone(),
+        preloads,
+        cause,
+    })
 }
 
 async fn run_in_a_fork(cells: &Cells, runtime: &Runtime, preloads: Preloads) -> Result<(), String> {
-    let job = Job::new(&runtime.name, "", probe::limits(&cells.settings));
+    let job = runtime.job("", probe::limits(&cells.settings));
     let key = warm::pool_key(&job, runtime, preloads, TENANT, Default::default());
     // This ends, since the planner gives up on a template that does not start in time.
     loop {

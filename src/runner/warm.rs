@@ -39,7 +39,11 @@ pub fn start_for(
     }
     // A file that cannot be opened hides no module.
     let modules = |preloads| {
-        if must_fork { Some(Arc::default()) } else { cells.client.preloaded(&runtime.name, preloads) }
+        if must_fork {
+            Some(Arc::default())
+        } else {
+            cells.client.preloaded(job.root(), &runtime.name, preloads)
+        }
     };
     let features = Features { session: false, proxy: control.proxy.is_some() };
     let key = |preloads| pool_key(job, runtime, preloads, &tenant, features);
@@ -69,7 +73,13 @@ pub fn start_for_session(
     // A confined launcher can become any program, so all sessions that no template serves share those that wait.
     let mut key = PoolKey {
         mode: None,
-        ..pool_key(job, settings.runtimes.get(SHELL).ok()?, Preloads::default(), "", features)
+        ..pool_key(
+            job,
+            settings.runtimes_in(job.root()).ok()?.get(SHELL).ok()?,
+            Preloads::default(),
+            "",
+            features,
+        )
     };
     if let Some(runtime) = first
         && let Some(plain) = template_key(job, runtime, tenant, features, &[])
@@ -92,7 +102,7 @@ pub fn start_for_session(
 /// starts a template with them for the tenant's next sessions.
 pub fn learn_from_run(cells: &Cells, job: &Job, tenant: &str) -> Result<(), Problem> {
     let settings = &cells.settings;
-    let runtime = settings.runtimes.get(&job.language)?;
+    let runtime = settings.runtime_of(job)?;
     let Some(warm) = runtime.definition.warm.as_ref().filter(|_| settings.pool_cells > 0) else {
         return Ok(());
     };
@@ -143,6 +153,7 @@ pub fn pool_key(
 ) -> PoolKey {
     let mode = runtime.definition.warm.as_ref().map(|warm| warm.mode);
     let mut template = TemplateKey {
+        root: job.root().to_owned(),
         runtime: runtime.name.clone(),
         preloads: Preloads::default(),
         tenant: String::new(),
@@ -152,7 +163,8 @@ pub fn pool_key(
         template.preloads = preloads;
         tenant.clone_into(&mut template.tenant);
     }
-    PoolKey { template, mode, policy: job.policy.clone(), disk_mb: job.limits.disk_mb, features }
+    let (policy, volumes) = (job.policy.clone(), job.volumes.clone());
+    PoolKey { template, mode, policy, disk_mb: job.limits.disk_mb, features, volumes }
 }
 
 /// What the job's template should have imported, if it can start warm. `modules` gives the top-level

@@ -111,7 +111,10 @@ impl Runtime {
             ("LANG", "C.UTF-8"),
         ];
         let common = common.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
-        common.chain(self.variables(&self.definition.env, limits)).collect()
+        common
+            .chain(self.variables(&self.definition.env, limits))
+            .chain(self.given_variables.clone())
+            .collect()
     }
 
     pub(super) fn expand(&self, text: &str, limits: &Limits) -> String {

@@ -8,6 +8,7 @@ use nix::unistd::{AccessFlags, access};
 use std::collections::BTreeSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// The program to run, and the host paths that it needs. One that is not `needed` is taken only from
 /// the system.
@@ -30,8 +31,14 @@ pub fn installation(
             None => return Ok(None),
         },
     };
-    let mut paths = vec![program.clone()];
-    for binary in [program.clone(), program.canonicalize()?] {
+    let paths = host_paths(definition, choice, &program)?;
+    Ok(Some((program, paths)))
+}
+
+/// What cells must see of the host for `program` to work.
+pub fn host_paths(definition: &Definition, choice: &RuntimeChoice, program: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths = vec![program.to_owned()];
+    for binary in [program.to_owned(), program.canonicalize()?] {
         // The system's own folders are in every cell already.
         if let Some(prefix) = prefix(&binary).filter(|prefix| !prefix.starts_with("/usr")) {
             let parts = definition.prefix_paths.iter().chain(&definition.environment_marker);
@@ -48,7 +55,28 @@ pub fn installation(
         );
         paths.push(path.clone());
     }
-    Ok(Some((program, paths)))
+    Ok(paths)
+}
+
+/// Only for a process in a cell, since it runs what it finds as it is. An image's `PATH` says which of several
+/// interpreters it means, so that is searched first.
+pub fn in_cell(definition: &Definition) -> Option<PathBuf> {
+    let (paths, names): (Vec<_>, Vec<_>) = definition.find.iter().partition(|name| name.contains('/'));
+    for found in
+        names.into_iter().chain(paths).flat_map(|name| places(name)).filter_map(|place| look_up(&place))
+    {
+        let mut candidates = vec![found.clone()];
+        if !definition.locate.is_empty()
+            && let Ok(output) = Command::new(&found).args(&definition.locate).output()
+            && let Ok(located) = located_program(definition, &String::from_utf8_lossy(&output.stdout))
+        {
+            candidates.insert(0, located);
+        }
+        if let Some(program) = candidates.iter().find_map(|path| real_program(definition, path, false).ok()) {
+            return Some(program);
+        }
+    }
+    None
 }
 
 /// The first program in the definition's `find` that has a whole installation.
@@ -131,7 +159,10 @@ fn real_program(definition: &Definition, found: &Path, may_run: bool) -> Result<
 
 /// Asks `found`, which may be a version manager's shim, for the path of the real program.
 fn locate(definition: &Definition, found: &Path) -> Result<PathBuf> {
-    let printed = shim::run(found, &definition.locate)?;
+    located_program(definition, &shim::run(found, &definition.locate)?)
+}
+
+fn located_program(definition: &Definition, printed: &str) -> Result<PathBuf> {
     let mut program = PathBuf::from(printed.trim());
     program.extend(&definition.locate_suffix);
     ensure!(

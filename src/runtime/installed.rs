@@ -2,7 +2,7 @@
 
 use super::built_in::SESSION_COMMANDS_FOLDER;
 use super::definition::{Definition, RuntimeChoice};
-use crate::job::quoted;
+use crate::job::{ChosenEnvironment, Job, Limits, quoted};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -22,9 +22,31 @@ pub struct Runtime {
     pub paths: Vec<PathBuf>,
     /// Links that cells must have for it, with their targets.
     pub links: Vec<(PathBuf, PathBuf)>,
+    /// `None` on the host.
+    pub chosen_environment: Option<ChosenEnvironment>,
+    /// The environment's variables, which have no placeholders and replace the definition's.
+    pub(super) given_variables: BTreeMap<String, String>,
 }
 
 impl Runtime {
+    pub(super) fn new(name: String, definition: Definition, program: PathBuf) -> Self {
+        Self {
+            name,
+            definition,
+            program,
+            engine: None,
+            paths: Vec::new(),
+            links: Vec::new(),
+            chosen_environment: None,
+            given_variables: BTreeMap::new(),
+        }
+    }
+
+    /// A job in this runtime, with no input and under the default policy.
+    pub fn job(&self, code: &str, limits: Limits) -> Job {
+        Job { environment: self.chosen_environment.clone(), ..Job::new(&self.name, code, limits) }
+    }
+
     /// Takes in the operator's settings and the package set.
     pub(super) fn adopt(&mut self, choice: RuntimeChoice, packages: Option<&Path>) -> Result<()> {
         for name in self.definition.session.iter().flat_map(|driver| &driver.names) {
@@ -52,7 +74,7 @@ impl Runtime {
     }
 }
 
-fn is_module_name(name: &str) -> bool {
+pub fn is_module_name(name: &str) -> bool {
     name.split('.').all(|part| !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || c == '_'))
 }
 

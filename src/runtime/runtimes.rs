@@ -34,11 +34,32 @@ pub struct Runtimes {
     pub found: Vec<Runtime>,
     /// Languages whose program is not on this host.
     pub absent: Vec<(String, Definition)>,
-    python_packages: packages::Versions,
+    pub(super) python_packages: packages::Versions,
+    /// The name of the image that they are in, if they are not the host's.
+    pub(super) image: Option<String>,
 }
 
 impl Runtimes {
-    pub fn load(Sources { folder, choices, packages, only }: &Sources) -> Result<Self> {
+    pub fn load(sources: &Sources) -> Result<Self> {
+        Self::find(sources)?.adopt(sources.choices, sources.packages.as_deref())
+    }
+
+    /// Takes in the operator's settings and the package set. Call it once, on what [`Self::find`] gave.
+    pub fn adopt(
+        mut self,
+        choices: &BTreeMap<String, RuntimeChoice>,
+        packages: Option<&Path>,
+    ) -> Result<Self> {
+        self.python_packages = packages.map(packages::python_in_set).unwrap_or_default();
+        for runtime in &mut self.found {
+            let choice = choices.get(&runtime.name).cloned().unwrap_or_default();
+            runtime.adopt(choice, packages).with_context(|| format!("[runtime.{}]", runtime.name))?;
+        }
+        Ok(self)
+    }
+
+    /// Reads the definitions, and finds their programs on the host.
+    pub fn find(Sources { folder, choices, only, .. }: &Sources) -> Result<Self> {
         let mut documents = BTreeMap::from_iter(Document::built_in("runtimes", BUILT_IN));
         documents.extend(folder.map(Document::read_folder).transpose()?.unwrap_or_default());
         if let Some(name) = choices.keys().find(|name| !documents.contains_key(*name)) {
@@ -61,8 +82,7 @@ impl Runtimes {
         }
         // An engine is found before what runs on it.
         definitions.sort_by_key(|(_, definition)| definition.engine.is_some());
-        let python_packages = packages.as_deref().map(packages::python_in_set).unwrap_or_default();
-        let mut runtimes = Self { python_packages, ..Self::default() };
+        let mut runtimes = Self::default();
         for (name, definition) in definitions {
             let choice = choices.get(&name).cloned().unwrap_or_default();
             let context = format!("[runtime.{name}]");
@@ -70,13 +90,10 @@ impl Runtimes {
                 .engine
                 .as_ref()
                 .and_then(|engine| Some(runtimes.get(engine).ok()?.program.clone()));
-            let found =
-                find::installation(&definition, &choice, needed.contains(&name)).context(context.clone())?;
+            let found = find::installation(&definition, &choice, needed.contains(&name)).context(context)?;
             match found.filter(|_| engine.is_some() == definition.engine.is_some()) {
                 Some((program, paths)) => {
-                    let mut runtime = Runtime { name, definition, program, engine, paths, links: Vec::new() };
-                    runtime.adopt(choice, packages.as_deref()).context(context)?;
-                    runtimes.found.push(runtime);
+                    runtimes.found.push(Runtime { engine, paths, ..Runtime::new(name, definition, program) });
                 }
                 None => runtimes.absent.push((name, definition)),
             }
@@ -100,7 +117,10 @@ impl Runtimes {
             let known: Vec<_> = self.found.iter().map(|runtime| runtime.name.as_str()).collect();
             let why = match self.absent.iter().find(|(name, definition)| definition.answers_to(name, wanted))
             {
-                Some((name, definition)) => format!("is not on this host: {}", definition.remedy(name)),
+                Some((name, definition)) => match &self.image {
+                    Some(image) => format!("is not in the environment {image}"),
+                    None => format!("is not on this host: {}", definition.remedy(name)),
+                },
                 None => "is unknown".to_owned(),
             };
             Problem::invalid(
@@ -128,7 +148,7 @@ impl Runtimes {
         self.all().find(|(_, definition)| definition.extensions.contains(&extension)).map(|(name, _)| name)
     }
 
-    /// The Python packages of the current set. They are read when the runtimes are, since the gateway cannot
+    /// The Python packages of the current set, or of the environment. They are read when the runtimes are, since the gateway cannot
     /// open the set.
     pub fn python_packages(&self) -> &packages::Versions {
         &self.python_packages

@@ -28,7 +28,33 @@ pub struct Warm {
     pub session_preload: Option<String>,
 }
 
+/// The least memory with which a job gets a module that the operator added.
+const ADDED_PRELOAD_MEMORY_MB: u64 = 128;
+
 impl Warm {
+    /// Adds a group for each top-level package among `modules`, or extends the group of that name.
+    pub(super) fn add_preloads(&mut self, modules: &[String]) -> anyhow::Result<()> {
+        for module in modules {
+            let package = module.split('.').next().unwrap_or(module);
+            match self.preload.iter_mut().find(|group| group.name == package && group.code.is_some()) {
+                Some(group) => group.modules.push(module.clone()),
+                None => self.preload.push(Preload {
+                    name: package.to_owned(),
+                    code: Some(format!(r"(?-u)\b(import|from)\s[\w ,.]*?\b{}\b", regex::escape(package))),
+                    with: vec!["common".to_owned()],
+                    modules: vec![module.clone()],
+                    min_memory_mb: ADDED_PRELOAD_MEMORY_MB,
+                }),
+            }
+        }
+        let most = u32::BITS as usize;
+        anyhow::ensure!(
+            self.preload.len() <= most,
+            "with the built-in ones, at most {most} packages can be preloaded"
+        );
+        Ok(())
+    }
+
     /// These groups, and those that they bring along.
     pub fn with_companions(&self, groups: &[&Preload]) -> Preloads {
         let is_wanted = |other: &Preload| {

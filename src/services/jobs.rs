@@ -1,5 +1,6 @@
 //! Checks requests for jobs, and sends them through the layers.
 
+use super::environments::check_may_mount;
 use super::network::egress_proxy;
 use super::shutdown::Shutdown;
 use crate::job::{Code, DEFAULT_POLICY, Job, Problem, RunRequest, Status, random_hex};
@@ -21,7 +22,9 @@ impl Jobs {
     pub fn prepare(&self, caller: Caller, mut request: RunRequest) -> Result<Submission, Problem> {
         let caller = Caller { user: request.user.clone(), ..caller };
         let retry = request.retry.take();
+        request.environment = request.environment.or(caller.tenant.default_environment());
         let mut job = request.into_job(&caller.config.job_defaults(), &caller.ceilings())?;
+        check_may_mount(&caller, job.environment_name(), &job.volumes)?;
         self.runner.check(&mut job)?;
         self.check_allowed(&caller, &job)?;
         let control = Control { proxy: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
@@ -47,6 +50,7 @@ impl Jobs {
     }
 
     pub fn check_allowed(&self, caller: &Caller, job: &Job) -> Result<(), Problem> {
+        check_may_mount(caller, job.environment_name(), &job.volumes)?;
         let settings = self.runner.settings();
         let check = |field, allowed: &Option<Vec<Spanned<String>>>, matches: &dyn Fn(&str) -> bool| {
             let Some(allowed) = allowed else { return Ok(()) };

@@ -2,6 +2,7 @@
 
 pub mod batch_budget;
 pub mod cpu_pool;
+pub mod environments;
 pub mod grants;
 pub mod job_events;
 pub mod job_queue;

@@ -1,5 +1,6 @@
 //! Reports on the daemon: readiness, status, usage and metrics.
 
+use super::environments::check_may_mount;
 use super::job_queue::JobQueue;
 use super::languages::Language;
 use super::sessions::Sessions;
@@ -81,12 +82,18 @@ impl Monitor {
             if !pool.tenant.is_empty() && pool.tenant != caller.tenant.name() {
                 continue;
             }
+            let environment = settings.environment_name(&pool.root);
+            if check_may_mount(caller, environment, &pool.volumes).is_err() {
+                continue;
+            }
             pools.push(json!({
                 "language": pool.language,
-                "preloads": settings.runtimes.preload_names(&pool.language, pool.preloads),
+                "environment": environment,
+                "volumes": pool.volumes,
+                "preloads": settings.preload_names(&pool.root, &pool.language, pool.preloads),
                 "policy": pool.policy,
                 "network": pool.features.proxy,
-            "session": pool.features.session,
+                "session": pool.features.session,
                 "ready": pool.ready,
                 "target": pool.target,
             }));
@@ -99,7 +106,8 @@ impl Monitor {
             unused_templates.push(json!({
                 "tenant": template.tenant,
                 "language": template.language,
-                "preloads": settings.runtimes.preload_names(&template.language, template.preloads),
+                "environment": settings.environment_name(&template.root),
+                "preloads": settings.preload_names(&template.root, &template.language, template.preloads),
                 "cause": template.cause,
             }));
         }
@@ -154,14 +162,15 @@ impl Monitor {
         metrics.waiting.set(queue.waiting as i64 + metrics.backlog.get());
         metrics.running.set(queue.running as i64);
         metrics.store_up.set(self.node.health().is_ok().into());
-        let runtimes = &self.runner.settings().runtimes;
+        let settings = self.runner.settings();
         metrics.unused_templates.clear();
         for template in self.runner.unusable_templates() {
-            let preloads = runtimes.preload_names(&template.language, template.preloads).join(",");
+            let preloads =
+                settings.preload_names(&template.root, &template.language, template.preloads).join(",");
             let labels = [("runtime", template.language), ("preloads", preloads)];
             metrics.unused_templates.get_or_create(&labels).set(1);
         }
-        for runtime in &runtimes.found {
+        for runtime in &settings.runtimes.found {
             let state = self.breakers.state(&runtime.name, &snapshot.config.breaker);
             metrics.breakers.get_or_create(&[("runtime", runtime.name.clone())]).set(state.level());
         }

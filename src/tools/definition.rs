@@ -72,6 +72,8 @@ pub struct Script {
     pub code: String,
     pub file: Option<String>,
     pub policy: Option<String>,
+    /// By default the host's interpreters, whatever the caller's default is.
+    pub environment: Option<String>,
     #[serde(default)]
     pub limits: LimitChoices,
     #[serde(default)]

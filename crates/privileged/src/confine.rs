@@ -110,5 +110,6 @@ fn rights(access: PathAccess, abi: ABI) -> BitFlags<AccessFs> {
         PathAccess::Execute => AccessFs::Execute | AccessFs::ReadFile,
         // Before ABI 9 there is no such right, and connecting is not restricted.
         PathAccess::Connect => all & AccessFs::ResolveUnix,
+        PathAccess::MakeWhiteout => AccessFs::MakeChar.into(),
     }
 }

@@ -22,15 +22,26 @@ pub struct Catalog {
     pub policies: BTreeMap<String, Confinement>,
     /// For each cell's PID 1.
     pub init: Confinement,
+    /// The host's root folder has an empty name, and an environment's has the id of its build.
+    pub roots: BTreeMap<String, Root>,
+    pub ceilings: CellLimits,
+    /// Waiting for a core does not count towards a timeout, until the job has taken this many timeouts in all.
+    pub timeout_stretch: u32,
+}
+
+/// What goes with one image, which is the mount namespace that holds a read-only root folder for cells.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Root {
+    /// What `$runtime` stands for in a policy.
+    pub runtime_paths: Vec<PathBuf>,
     /// What each cell puts on top of its scratch folders, which hide a part of the image.
     pub over_scratch: Vec<RootEntry>,
     /// The image's top-level entries, for a cell whose policy makes its root folder writable.
     pub top_level: Vec<RootEntry>,
+    /// cordon's own entries, for a cell whose root folder is an overlay of an OCI image.
+    pub over_overlay: Vec<RootEntry>,
     /// By the runtime's name, for those that can start before their job.
     pub warm_commands: BTreeMap<String, WarmCommand>,
-    pub ceilings: CellLimits,
-    /// Waiting for a core does not count towards a timeout, until the job has taken this many timeouts in all.
-    pub timeout_stretch: u32,
 }
 
 /// A policy, ready to enforce.
@@ -41,6 +52,9 @@ pub struct Confinement {
     pub filter: Vec<u64>,
     /// For Landlock.
     pub paths: Vec<PathRule>,
+    /// The access to [`Root::runtime_paths`], and what is added to it where they are in an overlay.
+    pub runtime_access: Vec<PathAccess>,
+    pub overlay_access: Vec<PathAccess>,
     pub refusals: RefusalRules,
     pub has_writable_root: bool,
 }
@@ -59,6 +73,8 @@ pub enum PathAccess {
     Execute,
     /// Connect to the Unix sockets beneath it.
     Connect,
+    /// Create the character device 0:0, with which an overlay marks a removed file. No other can be created in a cell.
+    MakeWhiteout,
 }
 
 /// How the supervisor answers the system calls that the filter reports to it. Any other gets `ENOSYS`, as it
@@ -139,6 +155,10 @@ impl WarmCommand {
 }
 
 impl Catalog {
+    pub fn warm_command(&self, root: &str, runtime: &str) -> Option<&WarmCommand> {
+        self.roots.get(root)?.warm_commands.get(runtime)
+    }
+
     /// Checks what the supervisor relies on, whatever the loader did.
     pub fn check(&self) -> Result<(), &'static str> {
         let mut filters = self.policies.values().chain([&self.init]).map(|confinement| &confinement.filter);

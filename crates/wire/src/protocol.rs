@@ -105,12 +105,16 @@ pub struct Awake {
 pub struct CellSpec {
     /// Which generation to build from. Any but one that is being checked means the one in force.
     pub generation: u64,
+    /// A name in [`crate::catalog::Catalog::roots`].
+    pub root: String,
     pub policy: String,
     pub limits: CellLimits,
     pub launch: Launch,
     pub features: Features,
     /// The name of the session's disk, which then holds its writable folders.
     pub disk: Option<String>,
+    /// Names from the operator's configuration.
+    pub volumes: Vec<String>,
 }
 
 /// What waits in a cell for its job.
@@ -138,6 +142,7 @@ pub struct Features {
 #[serde(deny_unknown_fields)]
 pub struct TemplateSpec {
     pub generation: u64,
+    pub root: String,
     pub runtime: String,
     pub preloads: Preloads,
     /// The kernel lays out the address space by this at `execve`, so no fork can have another.

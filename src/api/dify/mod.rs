@@ -8,6 +8,7 @@ use crate::job::{Code, JobResult, NetworkChoice, Problem, RunRequest, Status};
 use crate::layers::Caller;
 use crate::runner::{Runner, signal_number};
 use crate::runtime::{DEFAULT_LANGUAGE, packages};
+use crate::services::environments::default_runtimes;
 use crate::services::{Jobs, json};
 use axum::extract::{Request, State};
 use axum::http::{header, request::Parts};
@@ -259,11 +260,19 @@ async fn for_python(request: Request) -> Result<(), Problem> {
     if language.eq_ignore_ascii_case("python3") { Ok(()) } else { Err(unsupported()) }
 }
 
-async fn dependencies(State(runner): State<Arc<Runner>>, request: Request) -> DifyReply<Dependencies> {
+async fn dependencies(
+    State(runner): State<Arc<Runner>>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> DifyReply<Dependencies> {
     for_python(request).await?;
     let settings = runner.settings();
-    let mut versions = packages::python_own(&settings.runtimes.get(DEFAULT_LANGUAGE)?.program);
-    versions.extend(settings.runtimes.python_packages().clone());
+    let runtimes = default_runtimes(&settings, &caller)?;
+    let python = runtimes.get(DEFAULT_LANGUAGE)?;
+    let mut versions = runtimes.python_packages().clone();
+    if python.chosen_environment.is_none() {
+        versions = packages::python_own(&python.program).into_iter().chain(versions).collect();
+    }
     success(Dependencies {
         dependencies: versions.into_iter().map(|(name, version)| Dependency { name, version }).collect(),
     })

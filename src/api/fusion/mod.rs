@@ -13,6 +13,7 @@ use crate::job::{
 use crate::layers::{Caller, Queue, Submission};
 use crate::runner::signal_number;
 use crate::services::Jobs;
+use crate::services::environments::default_runtimes;
 use axum::extract::State;
 use axum::middleware::{from_fn, map_response};
 use axum::response::Response;
@@ -226,7 +227,7 @@ fn prepare(jobs: &Jobs, caller: Caller, request: FusionRequest) -> Result<Submis
         args = Some(["-p", "no:cacheprovider", PYTEST_FILE].map(String::from).into());
     }
     let settings = jobs.runner.settings();
-    let runtime = settings.runtimes.get(&language)?;
+    let runtime = default_runtimes(&settings, &caller)?.get(&language)?;
     // SandboxFusion saves the code under a random name, so a caller may send a `main.py` of its own.
     let usual = runtime.definition.file.clone();
     let mut save_as = None;

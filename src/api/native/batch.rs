@@ -110,8 +110,8 @@ impl Batch {
         } else if let Some(entry) = fields.remove_entry("cases") {
             let Cases { cases } = parse(&text(&[entry].into())?)?;
             let program: RunRequest = parse(&text(&fields)?)?;
-            let language = service.prepare(caller.clone(), program.clone())?.job.language;
-            let is_compiled = service.runner.settings().runtimes.get(&language)?.definition.compile.is_some();
+            let job = service.prepare(caller.clone(), program.clone())?.job;
+            let is_compiled = service.runner.settings().runtime_of(&job)?.definition.compile.is_some();
             let shared = if is_compiled { Some(Arc::default()) } else { None };
             let total = cases.len();
             let requests = cases.into_iter().map(move |Case { stdin, args }| {

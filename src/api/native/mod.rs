@@ -17,6 +17,7 @@ use crate::config::roles::CODE;
 use crate::http::Needs::{Admin, Key, Nothing, Permission};
 use crate::http::{Route, events, route};
 use crate::job::{JobResult, RunRequest};
+use crate::services::environments::EnvironmentList;
 use crate::services::grants::{Grant, GrantRequest};
 use crate::services::tools::Answer;
 use serde_json::Value;
@@ -30,6 +31,8 @@ pub fn routes() -> Vec<Route> {
         route("GET /metrics", Key, status::metrics, "Prometheus metrics").gives_bytes(status::METRICS_TYPE),
         route("GET /v1/runtimes", Key, status::runtimes, "The languages that work")
             .gives::<status::RuntimeList>(200),
+        route("GET /v1/environments", Key, status::environments, "The environments and volumes that the caller may use")
+            .gives::<EnvironmentList>(200),
         route("GET /v1/status", Key, status::status, "The queue, pools and breakers").gives::<Value>(200),
         route("GET /v1/usage", Key, status::usage, "Quotas used and left")
             .query::<status::UsageQuery>().gives::<Value>(200),

@@ -4,6 +4,7 @@ use crate::http::body::Options;
 use crate::job::Problem;
 use crate::layers::Caller;
 use crate::services::Monitor;
+use crate::services::environments::{self, EnvironmentList};
 use crate::services::languages::Language;
 use axum::extract::State;
 use axum::{Extension, Json};
@@ -36,6 +37,13 @@ pub async fn runtimes(State(monitor): State<Arc<Monitor>>) -> Result<Json<Runtim
     // A task, so that the trials go on if this client leaves.
     let all = tokio::spawn(async move { monitor.languages().await });
     Ok(Json(RuntimeList { runtimes: all.await.map_err(Problem::fault)? }))
+}
+
+pub async fn environments(
+    State(monitor): State<Arc<Monitor>>,
+    Extension(caller): Extension<Caller>,
+) -> Json<EnvironmentList> {
+    Json(environments::list(&monitor.runner.settings(), &caller))
 }
 
 #[derive(Deserialize, JsonSchema)]

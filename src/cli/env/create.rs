@@ -1,9 +1,14 @@
 //! `cordon env create`
 
-use super::{StoreArgs, image, requirements};
+use super::changes::LockedStore;
+use super::store_args::StoreArgs;
+use super::{image, requirements, trial};
+use crate::cli::output::print;
 use crate::cli::progress::Progress;
-use crate::environment::{Build, Manifest, Store, check_name};
-use anyhow::Result;
+use crate::environment::{Manifest, check_name};
+use crate::job::quoted;
+use crate::runtime::is_module_name;
+use anyhow::{Result, bail};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,27 +18,43 @@ pub struct Args {
     requirements: requirements::Args,
     #[command(flatten)]
     image: image::Args,
+    /// A Python module for warm starts to import ahead of the jobs that name it
+    #[arg(long, value_name = "MODULE", value_delimiter = ',')]
+    preload: Vec<String>,
+    /// Give it no warm starts, so that none of its code ever runs outside a job's own confinement
+    #[arg(long, conflicts_with = "preload")]
+    cold: bool,
     #[command(flatten)]
     store: StoreArgs,
 }
 
 pub fn main(args: &Args) -> Result<()> {
     check_name(&args.name)?;
-    let config = args.store.load()?;
-    let store = Store::new(&config.packages_dir()?);
-    let progress = Progress::new();
-    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
-    let build = Build { folder: store.builds_folder().join(crate::job::random_hex(8)) };
-    std::fs::create_dir_all(&build.folder)?;
-    let mut manifest = Manifest::default();
-    manifest.name.clone_from(&args.name);
-    if args.image.source.is_some() {
-        image::build(&args.image, &build, &mut manifest, &progress)?;
-    } else {
-        requirements::build(&args.requirements, &config, &build, &mut manifest, &progress)?;
+    if let Some(odd) = args.preload.iter().find(|module| !is_module_name(module) || !module.is_ascii()) {
+        bail!("--preload: {} is not a module's name, such as scipy.stats", quoted(odd));
     }
-    std::fs::write(build.manifest_path(), manifest.to_toml()?)?;
-    std::fs::create_dir_all(store.names_folder())?;
-    let _ = std::fs::remove_file(store.names_folder().join(&args.name));
-    Ok(std::os::unix::fs::symlink(&build.folder, store.names_folder().join(&args.name))?)
+    let config = args.store.load()?;
+    let store = LockedStore::open(&config)?;
+    let pending = store.begin(&args.name)?;
+    let mut manifest = Manifest::default();
+    // Its thread must have ended before the trial forks.
+    let progress = Progress::new();
+    if args.image.source.is_some() {
+        image::build(&args.image, &pending.build, &mut manifest, &progress)?;
+    } else {
+        requirements::build(&args.requirements, &config, &pending.build, &mut manifest, &progress)?;
+    }
+    drop(progress);
+    manifest.name.clone_from(&args.name);
+    manifest.created = format!("{:.0}", jiff::Timestamp::now());
+    manifest.cold |= args.cold;
+    for module in &args.preload {
+        if !manifest.preload.contains(module) {
+            manifest.preload.push(module.clone());
+        }
+    }
+    eprintln!("Trying it in a cell");
+    let languages = trial::try_out(&config, &pending.build, &mut manifest)?;
+    store.commit(pending, &manifest)?;
+    print(format_args!("{} is ready: {}", args.name, languages.join(", ")))
 }

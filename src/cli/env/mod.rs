@@ -1,41 +1,49 @@
 //! `cordon env`
 
+mod changes;
 mod create;
+mod daemon;
 mod image;
+mod list;
 mod requirements;
+mod store_args;
+mod trial;
 
-use crate::config::Config;
+pub use trial::{FIND_LANGUAGES, find_languages};
+
 use anyhow::Result;
-use std::path::PathBuf;
+use changes::LockedStore;
+use store_args::StoreArgs;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Build an environment from requirements or an image, or replace the one of that name
     Create(Box<create::Args>),
-}
-
-/// Where the environments are.
-#[derive(clap::Args)]
-pub struct StoreArgs {
-    /// The daemon's configuration file
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The daemon's state folder; the environments are kept beside it
-    #[arg(long, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
-}
-
-impl StoreArgs {
-    fn load(&self) -> Result<Config> {
-        let mut config = super::config::load(self.config.as_deref())?;
-        config.server.state_dir = self.state_dir.clone().or(config.server.state_dir.take());
-        Ok(config)
-    }
+    /// Print the environments
+    List {
+        /// Print JSON, with every package's version
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        store: StoreArgs,
+    },
+    /// Remove an environment. Jobs and sessions that have it keep it until they end
+    Remove {
+        /// Its name, as `list` prints it
+        name: String,
+        #[command(flatten)]
+        store: StoreArgs,
+    },
+    /// Delete the files of replaced and removed environments that nothing uses any more
+    Prune(StoreArgs),
 }
 
 pub fn main(command: Command) -> Result<u8> {
     match command {
         Command::Create(args) => create::main(&args),
+        Command::List { json, store } => list::main(&store.load()?, json),
+        Command::Remove { name, store } => LockedStore::open(&store.load()?)?.remove(&name),
+        Command::Prune(store) => LockedStore::open(&store.load()?)?.prune(),
     }?;
     Ok(0)
 }

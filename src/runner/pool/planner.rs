@@ -24,6 +24,8 @@ pub struct PoolSettings {
 }
 
 pub struct PoolStatus {
+    pub root: String,
+    pub volumes: Vec<String>,
     pub language: String,
     /// Empty where the cells serve any tenant.
     pub tenant: String,
@@ -185,6 +187,8 @@ impl Planner {
         let mut all = Vec::new();
         for (key, pool) in self.pools.iter() {
             all.push(PoolStatus {
+                root: key.template.root.clone(),
+                volumes: key.volumes.clone(),
                 language: key.template.runtime.clone(),
                 tenant: key.template.tenant.clone(),
                 preloads: key.template.preloads,
@@ -227,8 +231,9 @@ impl Planner {
     fn ensure_template(&mut self, key: &TemplateKey, now: Duration) {
         if self.templates.wants(key, now) {
             let id = self.new_id();
-            let TemplateKey { runtime, preloads, stack_mb, .. } = key.clone();
-            let spec = TemplateSpec { generation: self.settings.generation, runtime, preloads, stack_mb };
+            let TemplateKey { root, runtime, preloads, stack_mb, .. } = key.clone();
+            let spec =
+                TemplateSpec { generation: self.settings.generation, root, runtime, preloads, stack_mb };
             self.templates.add(id, key.clone(), now);
             self.requests.push(Request::StartTemplate { id, spec });
         }
@@ -247,6 +252,7 @@ impl Planner {
         };
         Some(self.build(CellSpec {
             generation: self.settings.generation,
+            root: key.template.root.clone(),
             policy: key.policy.clone(),
             limits: CellLimits {
                 disk_mb: key.disk_mb,
@@ -256,6 +262,7 @@ impl Planner {
             launch,
             features: key.features,
             disk: None,
+            volumes: key.volumes.clone(),
         }))
     }
 }
@@ -277,6 +284,7 @@ mod tests {
 
     fn key(tenant: &str) -> PoolKey {
         let template = TemplateKey {
+            root: String::new(),
             runtime: "python".into(),
             preloads: Preloads::default(),
             tenant: tenant.into(),
@@ -288,6 +296,7 @@ mod tests {
             policy: "default".into(),
             disk_mb: 64,
             features: Features::default(),
+            volumes: Vec::new(),
         }
     }
 

@@ -27,6 +27,7 @@ pub struct PoolKey {
     pub policy: String,
     pub disk_mb: u64,
     pub features: Features,
+    pub volumes: Vec<String>,
 }
 
 pub struct WaitingCell {
@@ -220,6 +221,7 @@ mod tests {
 
     fn key(disk_mb: u64) -> PoolKey {
         let template = TemplateKey {
+            root: String::new(),
             runtime: "node".into(),
             preloads: Default::default(),
             tenant: String::new(),
@@ -231,6 +233,7 @@ mod tests {
             policy: "default".into(),
             disk_mb,
             features: Features::default(),
+            volumes: Vec::new(),
         }
     }
 

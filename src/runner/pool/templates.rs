@@ -28,6 +28,8 @@ const MOST_TEMPLATES_OF_A_TENANT: usize = 16;
 /// A template serves one tenant.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TemplateKey {
+    /// See [`crate::job::Job::root`].
+    pub root: String,
     pub runtime: String,
     pub preloads: Preloads,
     /// Empty for a runtime that has no template, whose cells serve any tenant.
@@ -37,14 +39,15 @@ pub struct TemplateKey {
 
 impl TemplateKey {
     /// Without `stack_mb`, of which a tenant could ask for any number.
-    fn kind(&self) -> (String, String, Preloads) {
-        (self.tenant.clone(), self.runtime.clone(), self.preloads)
+    fn kind(&self) -> Self {
+        Self { stack_mb: 0, ..self.clone() }
     }
 }
 
 /// A kind of template that cannot be used, so that its jobs start cold.
 pub struct UnusableTemplate {
     pub tenant: String,
+    pub root: String,
     pub language: String,
     pub preloads: Preloads,
     pub cause: String,
@@ -79,9 +82,9 @@ struct Backoff {
 pub struct Templates {
     templates: HashMap<Id, Template>,
     backoffs: HashMap<TemplateKey, Backoff>,
-    /// By tenant, runtime and preloads, why the last such template failed, until one works. It outlasts the backoff, so
+    /// By [`TemplateKey::kind`], why the last such template failed, until one works. It outlasts the backoff, so
     /// that the operator can see it.
-    unusable: HashMap<(String, String, Preloads), String>,
+    unusable: HashMap<TemplateKey, String>,
     /// For each cell that is being built from a template: that template, and when the cell was asked for.
     forking: HashMap<Id, (Id, Duration)>,
     /// Templates that are no longer wanted.
@@ -101,9 +104,10 @@ impl Templates {
 
     pub fn unusable(&self) -> Vec<UnusableTemplate> {
         let mut all = Vec::new();
-        for ((tenant, runtime, preloads), cause) in &self.unusable {
+        for (TemplateKey { root, tenant, runtime, preloads, .. }, cause) in &self.unusable {
             all.push(UnusableTemplate {
                 tenant: tenant.clone(),
+                root: root.clone(),
                 language: runtime.clone(),
                 preloads: *preloads,
                 cause: cause.clone(),
@@ -335,6 +339,7 @@ mod tests {
 
     fn key() -> TemplateKey {
         TemplateKey {
+            root: String::new(),
             runtime: "python".into(),
             preloads: Preloads::default(),
             tenant: "a".into(),

@@ -103,12 +103,14 @@ impl SessionCell {
     pub(in crate::runner) async fn open(cells: &Cells, start: CellStart<'_>) -> Result<Self, Problem> {
         let CellStart { job, tenant, disk, .. } = start;
         let settings = &cells.settings;
-        let runtime = settings.runtimes.get(&job.language)?;
+        let runtime = settings.runtime_of(job)?;
         let has_agent = settings.with_agent.contains(&job.policy);
         let starts_interpreter = start.starts_interpreter || !has_agent;
         let interpreter = interpreter_command(settings, job, runtime);
-        let command = if has_agent { crate::agent::command() } else { interpreter.clone() };
-        let options = StartOptions { returned: ReturnFiles::None, saves_session: disk.is_none() };
+        let agent =
+            wire::command::encode(&settings.own_program(job, crate::agent::ARGUMENT), &Default::default());
+        let command = if has_agent { agent } else { interpreter.clone() };
+        let options = StartOptions { returned: ReturnFiles::None, saves_session: disk.is_none(), has_agent };
         let input = archive::with_command(job, &command, &options, None);
 
         let mut limits = if has_agent { job.limits.with_agent() } else { job.limits };
@@ -116,7 +118,8 @@ impl SessionCell {
             // The cell's own tmpfs then holds only /dev/shm.
             limits.disk_mb = limits.memory_mb.min(settings.ceilings.disk_mb);
         }
-        let bare = Job { policy: job.policy.clone(), ..Job::new(&job.language, "", limits) };
+        let bare =
+            Job { policy: job.policy.clone(), volumes: job.volumes.clone(), ..runtime.job("", limits) };
         let mut pool = None;
         if disk.is_none() {
             let first = if starts_interpreter { Some(runtime) } else { None };

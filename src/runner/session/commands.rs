@@ -20,7 +20,7 @@ pub fn interpreter_command(settings: &Settings, job: &Job, runtime: &Runtime) ->
     wire::command::encode(&argv, &env)
 }
 
-/// For a process that is started through the API. `shell` is Bash.
+/// For a process that is started through the API. `shell` is Bash, where the session has it.
 pub fn process_variables(settings: &Settings, job: &Job, shell: &Runtime) -> BTreeMap<String, String> {
     let mut env = shared(settings, job, shell);
     if !job.network.is_empty() {
@@ -36,7 +36,8 @@ fn shared(settings: &Settings, job: &Job, runtime: &Runtime) -> BTreeMap<String,
     let mut folders = vec![OWN_COMMANDS_FOLDER];
     folders.extend(own.get("PATH").into_iter().flat_map(|path| path.split(':')));
     let mut env = BTreeMap::new();
-    for other in settings.runtimes.found.iter().filter(|other| other.definition.session.is_some()) {
+    let all = settings.runtimes_in(job.root()).into_iter().flat_map(|runtimes| &runtimes.found);
+    for other in all.filter(|other| other.definition.session.is_some()) {
         env.extend(other.session_variables(&job.limits));
         if !folders.contains(&other.program_folder()) {
             folders.push(other.program_folder());

@@ -122,7 +122,7 @@ impl SessionCell {
         memory_bytes: u64,
     ) -> Result<Interpreter, Problem> {
         let settings = &self.cells.settings;
-        let command = interpreter_command(settings, job, settings.runtimes.get(&job.language)?);
+        let command = interpreter_command(settings, job, settings.runtime_of(job)?);
         // From here on, each run is announced to the agent.
         self.note_code_started();
         // A frozen agent takes the order once the first run has begun.
@@ -140,8 +140,11 @@ impl SessionCell {
         memory_bytes: u64,
     ) -> Result<(), Problem> {
         let limits = Limits { timeout_ms: START_TIMEOUT_MS, cpu_ms: None, output_bytes: 4096, ..job.limits };
-        let request =
-            self.request(&Job::new(&job.language, "", limits), &RunOptions::default(), interpreter)?;
+        let request = self.request(
+            &self.cells.settings.runtime_of(job)?.job("", limits),
+            &RunOptions::default(),
+            interpreter,
+        )?;
         let exchange =
             self.exchange(interpreter, outcomes, &request, &limits, memory_bytes, &Control::default()).await;
         let Exchange { answer, outcome, captured } = exchange.inspect_err(|_| self.stop())?;
@@ -172,7 +175,7 @@ impl SessionCell {
         options: &RunOptions,
         interpreter: &Interpreter,
     ) -> Result<Vec<u8>, Problem> {
-        let driver = &self.cells.settings.runtimes.get(&job.language)?.definition.session;
+        let driver = &self.cells.settings.runtime_of(job)?.definition.session;
         if !driver.as_ref().is_some_and(|driver| driver.takes_input) {
             return Ok(interpreter::request(&job.code, None));
         }

@@ -59,6 +59,8 @@ impl Summary {
             code_sha256: self.code_sha256.clone(),
             policy: &self.policy,
             policy_sha256: None,
+            environment: None,
+            volumes: &[],
             status: Some(result.status),
             fault: None,
             exit_code: None,

@@ -162,22 +162,25 @@ impl Sessions {
             language.clone_into(&mut job.language);
         }
         let proxy: Arc<dyn EgressProxy> = open.proxy.clone();
-        let start = CellStart {
+        let start = || CellStart {
             job: &job,
             starts_interpreter: !matches!(first, FirstInterpreter::None),
             tenant: &open.tenant,
-            proxy: if self.runner.settings().has_net_namespaces() { Some(proxy) } else { None },
+            proxy: if self.runner.settings().has_net_namespaces() { Some(proxy.clone()) } else { None },
             sockets: crate::egress::sockets_of(&open.tenant),
             disk: record.disk.map(|_| &*open.id),
             // A session whose files fill its limit can still start, and remove some.
             memory_bytes: if grant.cut_to_mb().is_some() { grant.bytes() } else { START_BYTES },
         };
-        let mut cell = self.runner.open_session(start).await?;
-        if record.disk == Some(DiskKind::Folder) {
-            cell.isolation.missing.push(NO_DISK_LIMIT.to_owned());
-        }
+        let mut cell = self.runner.open_session(start()).await?;
         if let Some(source) = source {
             copy_files(&source, &cell).await?;
+            if record.disk.is_some() && self.runner.settings().is_image(job.root()) {
+                // The files went into the upper layer of an overlay, which sees them only when it is mounted again.
+                cell.stop();
+                cell.ended().await;
+                cell = self.runner.open_session(start()).await?;
+            }
         } else if let Some(snapshot) = &mut life.snapshot {
             let from_start =
                 snapshot.rewind().and_then(|()| snapshot.try_clone()).map_err(Problem::shortage)?;
@@ -186,6 +189,9 @@ impl Sessions {
             {
                 loss.has_all_files = false;
             }
+        }
+        if record.disk == Some(DiskKind::Folder) {
+            cell.isolation.missing.push(NO_DISK_LIMIT.to_owned());
         }
         let cell = Arc::new(cell);
         life.snapshot = None;

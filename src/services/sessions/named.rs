@@ -5,7 +5,7 @@ use super::opening::Handle;
 use super::request::SessionRequest;
 use super::service::Sessions;
 use crate::audit::sha256;
-use crate::job::{Code, NetworkChoice, Problem};
+use crate::job::{Code, Problem};
 use crate::layers::Caller;
 use std::sync::Arc;
 use tokio::sync::Mutex;
@@ -17,15 +17,14 @@ const REDIRECT_PATH: &str = "/v1/tools";
 static STARTING: [Mutex<()>; 256] = [const { Mutex::const_new(()) }; 256];
 
 impl Sessions {
-    /// Finds the session, or starts it if `language` is given. The flag is true if it was started.
+    /// Finds the session, or starts it if `opening` is given. The flag is true if it was started.
     ///
     /// A handle is private to its tenant and user.
     pub async fn find_or_open(
         self: &Arc<Self>,
         caller: &Caller,
         handle: &str,
-        language: Option<&str>,
-        network: Option<NetworkChoice>,
+        opening: Option<SessionRequest>,
     ) -> Result<(Arc<OpenSession>, bool), Problem> {
         let is_id = handle.len() == ID_CHARS && handle.bytes().all(|byte| byte.is_ascii_hexdigit());
         let derived = || {
@@ -38,20 +37,14 @@ impl Sessions {
             Err(problem) if problem.code != Code::NotFound => return Err(problem),
             Err(_) => {}
         }
-        let language = match language {
-            Some(language) if !is_id => language,
+        let request = match opening {
+            Some(request) if !is_id => SessionRequest { user: caller.user.clone(), ..request },
             _ => return Err(gone(handle)),
         };
         let _starting = STARTING[usize::from_str_radix(&id[..2], 16).unwrap_or(0)].lock().await;
         if let Ok(open) = self.find(caller, &id, REDIRECT_PATH).await {
             return Ok((open, false));
         }
-        let request = SessionRequest {
-            language: Some(language.into()),
-            user: caller.user.clone(),
-            network,
-            ..SessionRequest::default()
-        };
         Ok((self.open(caller.clone(), request, Some(Handle { id, name: handle.to_owned() })).await?, true))
     }
 }

@@ -129,6 +129,9 @@ pub struct SessionView {
     /// The default for its runs.
     language: String,
     policy: String,
+    /// Null for the host's interpreters.
+    environment: Option<String>,
+    volumes: Vec<String>,
     storage: Storage,
     between_runs: BetweenRuns,
     /// After this long without a request, `on_idle` applies.
@@ -271,6 +274,8 @@ impl OpenSession {
             state: if record.paused_at.is_some() { SessionState::Paused } else { SessionState::Running },
             language: record.language,
             policy: record.policy,
+            environment: record.environment.map(|environment| environment.name),
+            volumes: record.volumes,
             storage: if record.disk.is_some() { Storage::Disk } else { Storage::Memory },
             between_runs: record.between_runs,
             idle_ms: record.idle_ms,

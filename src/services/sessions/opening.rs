@@ -15,7 +15,8 @@ use crate::init::FileOperation;
 use crate::job::{Code, Limits, Problem, RunRequest, random_hex};
 use crate::layers::Caller;
 use crate::runner::SessionCell;
-use crate::runtime::DEFAULT_LANGUAGE;
+use crate::runtime::{DEFAULT_LANGUAGE, Runtimes};
+use crate::services::environments::check_may_mount;
 use crate::store::{Charge, Micros, Reservation};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -46,10 +47,26 @@ impl Sessions {
             ceilings.disk_mb = config.max_disk_mb;
         }
         let first = if language.is_some() { FirstInterpreter::Default } else { FirstInterpreter::None };
-        let language = language.unwrap_or_else(|| default_language(&caller.tenant));
-        let asked =
-            RunRequest { language, env, files, limits, policy, user, network, ..RunRequest::default() };
+        let environment = request.environment.or(caller.tenant.default_environment());
+        let volumes = request.volumes;
+        let asked = RunRequest {
+            env,
+            files,
+            limits,
+            policy,
+            user,
+            network,
+            environment,
+            volumes,
+            ..RunRequest::default()
+        };
         let mut job = asked.into_job(&defaults, &ceilings)?;
+        check_may_mount(&caller, job.environment_name(), &job.volumes)?;
+        self.runner.choose_build(&mut job)?;
+        job.language = match language {
+            Some(language) => language,
+            None => default_language(&caller.tenant, self.runner.settings().runtimes_in(job.root())?),
+        };
         self.runner.check_session(&mut job)?;
         self.check_still_allowed(&caller, &job, is_on_disk)?;
         let record = SessionRecord {
@@ -63,6 +80,8 @@ impl Sessions {
             limits: job.limits,
             policy: job.policy,
             network: job.network,
+            environment: job.environment,
+            volumes: job.volumes,
             // `fill` replaces `Image` with the kind of disk that the helper could make.
             disk: if is_on_disk { Some(DiskKind::Image) } else { None },
             between_runs: request.between_runs.unwrap_or_default(),
@@ -289,11 +308,18 @@ impl Sessions {
     }
 }
 
-/// Python, or for a tenant that may not use it, the first that it may.
-fn default_language(tenant: &Tenant) -> String {
-    let allowed = || tenant.languages.iter().flatten().map(|name| name.get_ref().as_str());
-    match allowed().next() {
-        Some(first) if !allowed().any(|name| name.eq_ignore_ascii_case(DEFAULT_LANGUAGE)) => first.to_owned(),
-        _ => DEFAULT_LANGUAGE.to_owned(),
+/// Python, or else the first language with sessions that the tenant may use and the environment has.
+fn default_language(tenant: &Tenant, runtimes: &Runtimes) -> String {
+    let allowed: Vec<&str> = match &tenant.languages {
+        Some(names) => names.iter().map(|name| name.get_ref().as_str()).collect(),
+        None => runtimes.found.iter().map(|runtime| &*runtime.name).collect(),
+    };
+    let usable = allowed
+        .iter()
+        .flat_map(|name| runtimes.get(name))
+        .filter(|runtime| runtime.definition.session.is_some());
+    match usable.min_by_key(|runtime| runtime.name != DEFAULT_LANGUAGE) {
+        Some(runtime) => runtime.name.clone(),
+        None => DEFAULT_LANGUAGE.to_owned(),
     }
 }

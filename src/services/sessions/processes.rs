@@ -9,7 +9,7 @@ use super::tree::{Call, SessionPath, at_a_limit, words_of};
 use crate::agent::CHUNK_BYTES;
 use crate::agent::protocol::{ProcessInfo, ProcessSpec, Progress, Refusal, Request, TerminalSize};
 use crate::config::RUN_CATEGORY;
-use crate::job::{Code, Job, JobResult, Problem, quoted};
+use crate::job::{Code, JobResult, Problem, quoted};
 use crate::layers::{Admission, Caller, Cost, Task, TaskKind};
 use crate::runner::{AgentConnection, AgentLink, Stream, process_variables, signal_name, signal_number};
 use crate::runtime::SHELL;
@@ -148,8 +148,13 @@ impl Sessions {
         request: ProcessRequest,
     ) -> Result<(ProcessSpec, String), Problem> {
         let settings = self.runner.settings();
-        let shell = settings.runtimes.get(SHELL)?;
-        let mut job = Job { language: shell.name.clone(), ..open.record().job() };
+        let mut job = open.record().job();
+        // Many small images have no Bash. Processes there get the variables of the session's own language.
+        let (runtime, shell) = match settings.runtimes_in(job.root())?.get(SHELL) {
+            Ok(bash) => (bash, bash.program.display().to_string()),
+            Err(_) => (settings.runtime_of(&job)?, "/bin/sh".to_owned()),
+        };
+        SHELL.clone_into(&mut job.language);
         if !settings.with_agent.contains(&job.policy) {
             return Err(crate::runner::needs_agent(&job.policy));
         }
@@ -158,7 +163,7 @@ impl Sessions {
             return Err(Problem::invalid("command and argv", "cannot hold a NUL character"));
         }
         job.args = match (request.command, request.argv) {
-            (Some(command), None) => vec![shell.program.display().to_string(), "-c".to_owned(), command],
+            (Some(command), None) => vec![shell, "-c".to_owned(), command],
             (None, Some(argv)) if !argv.is_empty() => argv,
             _ => {
                 return Err(Problem::invalid(
@@ -178,7 +183,7 @@ impl Sessions {
         let cwd = request.cwd.map(|folder| SessionPath::new("cwd", &folder)).transpose()?;
         let spec = ProcessSpec {
             number: 0,
-            env: process_variables(&settings, &job, shell),
+            env: process_variables(&settings, &job, runtime),
             argv: job.args,
             cwd: cwd.map(|folder| folder.as_str().to_owned()).filter(|folder| !folder.is_empty()),
             has_stdin: request.stdin.unwrap_or(false),

@@ -5,7 +5,7 @@
 
 use super::request::{BetweenRuns, Labels, OnIdle};
 use crate::disk::DiskKind;
-use crate::job::{Destination, Job, Limits, Problem};
+use crate::job::{ChosenEnvironment, Destination, Job, Limits, Problem};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -31,6 +31,10 @@ pub struct SessionRecord {
     pub limits: Limits,
     pub policy: String,
     pub network: Vec<Destination>,
+    /// `cordon env` reads this too, so as not to delete the build.
+    pub environment: Option<ChosenEnvironment>,
+    #[serde(default)]
+    pub volumes: Vec<String>,
     /// `None` if its files are in memory.
     pub disk: Option<DiskKind>,
     pub between_runs: BetweenRuns,
@@ -51,6 +55,8 @@ impl SessionRecord {
             env: self.env.clone(),
             policy: self.policy.clone(),
             network: self.network.clone(),
+            environment: self.environment.clone(),
+            volumes: self.volumes.clone(),
             ..Job::new(&self.language, "", self.limits)
         }
     }

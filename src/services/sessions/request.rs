@@ -22,6 +22,10 @@ pub struct SessionRequest {
     pub policy: Option<String>,
     pub user: Option<String>,
     pub network: Option<NetworkChoice>,
+    /// An environment's name. The session keeps that environment as it is now, for as long as it lasts.
+    pub environment: Option<String>,
+    /// Names of volumes, each mounted at `/volumes/NAME`.
+    pub volumes: Option<Vec<String>>,
     pub storage: Option<Storage>,
     pub between_runs: Option<BetweenRuns>,
     pub idle_ms: Option<u64>,

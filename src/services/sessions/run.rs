@@ -207,7 +207,7 @@ impl Sessions {
         }
         job.language = request.language.unwrap_or(job.language);
         let settings = self.runner.settings();
-        let runtime = settings.runtimes.get(&job.language)?;
+        let runtime = settings.runtime_of(&job)?;
         job.language.clone_from(&runtime.name);
         let Some(driver) = &runtime.definition.session else {
             return self

@@ -1,11 +1,13 @@
 //! Tools that run in a cell: the caller's code, or an operator's script.
 
 use super::call::{CallError, ToolCall, cut_short};
-use crate::job::{Job, JobResult, LimitChoices, NetworkChoice, Problem, RunRequest, Status, name_of};
+use crate::job::{
+    ChosenEnvironment, Job, JobResult, LimitChoices, NetworkChoice, Problem, RunRequest, Status, name_of,
+};
 use crate::layers::Submission;
 use crate::runner::Control;
 use crate::services::network::egress_proxy;
-use crate::services::sessions::SessionCode;
+use crate::services::sessions::{SessionCode, SessionRequest};
 use crate::tools::{Failure, Script, ToolErrorKind};
 use serde_json::{Value, json};
 
@@ -47,6 +49,7 @@ impl ToolCall {
         };
         let stdin = self.text("stdin").map(String::from);
         let user = self.caller.user.clone();
+        let environment = self.text("environment").map(String::from);
         let (submission, is_new) = match self.text("session") {
             None => (
                 self.jobs.prepare(
@@ -58,15 +61,21 @@ impl ToolCall {
                         limits,
                         user,
                         network,
+                        environment,
                         ..RunRequest::default()
                     },
                 )?,
                 None,
             ),
             Some(handle) => {
-                let (open, is_new) =
-                    self.sessions.find_or_open(&self.caller, handle, Some(language), network).await?;
                 let language = Some(language.to_owned());
+                let opening = SessionRequest {
+                    language: language.clone(),
+                    network,
+                    environment,
+                    ..SessionRequest::default()
+                };
+                let (open, is_new) = self.sessions.find_or_open(&self.caller, handle, Some(opening)).await?;
                 let run = SessionCode { code, language, stdin, limits, ..SessionCode::default() };
                 (self.sessions.prepare_run(&open, self.caller.clone(), run).await?, Some(is_new))
             }
@@ -93,7 +102,7 @@ impl ToolCall {
         }
     }
 
-    /// The code is the operator's, so the tenant's languages and policies do not apply. Its egress list does.
+    /// The code is the operator's, so the tenant's languages, policies and environments do not apply. Its egress list does.
     pub(super) async fn run_script(&self, script: &Script) -> Result<Value, CallError> {
         let timeout = LimitChoices {
             timeout_ms: Some(self.tool.timeout().as_millis() as u64),
@@ -111,6 +120,7 @@ impl ToolCall {
         let mut job = Job {
             stdin: self.arguments.to_string().into(),
             network: script.network.clone(),
+            environment: script.environment.as_deref().map(ChosenEnvironment::named),
             policy,
             ..plain
         };

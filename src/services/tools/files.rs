@@ -4,6 +4,7 @@ use super::call::{CallError, ToolCall};
 use crate::job::{Code, MAX_FILES, MIB, WorkPath, decode_base64};
 use crate::layers::TaskKind;
 use crate::runtime::DEFAULT_LANGUAGE;
+use crate::services::sessions::SessionRequest;
 use crate::services::sessions::{Download, OpenSession};
 use crate::tools::{BuiltIn, Failure, ToolErrorKind};
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -44,13 +45,16 @@ impl ToolCall {
             return Err(too_large());
         }
         // Only a write starts a session that does not exist yet.
-        let language = match which {
-            BuiltIn::WriteFile | BuiltIn::AppendFile => Some(DEFAULT_LANGUAGE),
+        let opening = match which {
+            BuiltIn::WriteFile | BuiltIn::AppendFile => Some(SessionRequest {
+                language: Some(DEFAULT_LANGUAGE.to_owned()),
+                ..SessionRequest::default()
+            }),
             _ => None,
         };
         let (open, _) = self
             .sessions
-            .find_or_open(&self.caller, self.text("session").unwrap_or_default(), language, None)
+            .find_or_open(&self.caller, self.text("session").unwrap_or_default(), opening)
             .await?;
         let call = self.clone();
         // Models make calls in parallel, and expect them to take effect in their order.

@@ -4,7 +4,7 @@
 use super::launcher::{self, Equipment, LauncherEvent};
 use super::messages::{BuiltCell, InitEvent};
 use super::mounts;
-use super::plan::{CellPlan, MainProcess, Shared};
+use super::plan::{Attachments, CellPlan, MainProcess, Shared};
 use crate::confine::{self, Scope};
 use crate::failure::failure_of;
 use crate::host::cgroup::CgroupEntry;
@@ -88,8 +88,8 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     prctl::set_dumpable(false)?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
 
-    let storage = mount_filesystems(shared, &plan)?;
-    let Connections { equipment, mut streams, mut command } = connect(shared, &plan)?;
+    let (storage, paths) = mount_filesystems(shared, &plan)?;
+    let Connections { equipment, mut streams, mut command } = connect(shared, &plan, &paths)?;
     let mut namespaces = Vec::new();
     if let MainProcess::Fork(template) = &plan.main {
         namespaces = request_fork(shared, &plan, template, launchers_end, equipment, &mut command)?;
@@ -109,9 +109,9 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
         streams.oom_score_adj = Some(Fd::new(file.context("cannot open the session's oom_score_adj")?));
     }
 
-    let CellPlan { disk_mb, cgroup, main: main_process, disk, .. } = plan;
+    let CellPlan { disk_mb, cgroup, main: main_process, disk_helper, .. } = plan;
     // PID 1 is about to handle what a caller sent, and must hold no way into a cgroup or a template by then.
-    drop((cgroup, main_process, disk));
+    drop((cgroup, main_process, disk_helper));
     confine_self(shared, storage.as_ref())?;
     supervisor.send(&InitEvent::Ready(BuiltCell { streams, seccomp_listener, main, namespaces }))?;
     let command = Some(command);
@@ -130,21 +130,25 @@ fn fork_launcher(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<()>
     Ok(())
 }
 
-fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<OwnedFd> {
-    let mut disk = None;
-    if let Some(helper) = &plan.disk {
-        let mounted: Result<Fd, String> = helper.clone().into_owned::<Channel>()?.receive()?;
-        disk = Some(mounted.map_err(anyhow::Error::msg)?.into_owned()?);
+/// Gives the folder that holds the writable ones, and the job's Landlock rules for what was mounted.
+fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<(OwnedFd, Vec<PathRule>)> {
+    let mut attachments = Attachments::default();
+    if let Some(helper) = &plan.disk_helper {
+        let mounted: Result<Attachments, String> = helper.clone().into_owned::<Channel>()?.receive()?;
+        attachments = mounted.map_err(anyhow::Error::msg)?;
     }
-    let catalog = &shared.catalog;
-    let top_level =
-        if shared.confinement(plan)?.has_writable_root { Some(&*catalog.top_level) } else { None };
-    let storage = mounts::mount_scratch(&catalog.over_scratch, plan.disk_mb, disk, top_level)?;
+    let (root, confinement) = (shared.root(&plan.root)?, shared.confinement(plan)?);
+    let storage = mounts::mount_scratch(root, plan.disk_mb, &attachments, confinement.has_writable_root)?;
     mounts::mount_kernel_folders()?;
     if shared.host.has(Layer::Net) {
         net::loopback_up().context("cannot bring up loopback")?;
     }
-    Ok(storage)
+    let in_overlay = if attachments.lower_layer.is_some() { &confinement.overlay_access[..] } else { &[] };
+    let mut paths = confinement.paths.clone();
+    for &access in confinement.runtime_access.iter().chain(in_overlay) {
+        paths.extend(root.runtime_paths.iter().map(|path| PathRule { path: path.clone(), access }));
+    }
+    Ok((storage, paths))
 }
 
 /// Both ends of everything that connects the job to the outside.
@@ -156,7 +160,7 @@ struct Connections {
 }
 
 /// The pipes are made under the job's user, so that it can open them again as /dev/stdin and /dev/stdout.
-fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
+fn connect(shared: &Shared, plan: &CellPlan, paths: &[PathRule]) -> Result<Connections> {
     let pipe = || pipe2(OFlag::O_CLOEXEC).context("cannot create a pipe");
     let (stdin_reader, stdin_writer): (OwnedFd, OwnedFd) = if plan.features.session {
         let (drivers, clients) = UnixStream::pair()?;
@@ -175,7 +179,7 @@ fn connect(shared: &Shared, plan: &CellPlan) -> Result<Connections> {
     }
     let mut ruleset = None;
     if let Some(abi) = shared.host.landlock_abi {
-        ruleset = Some(Fd::new(confine::ruleset(abi, &shared.confinement(plan)?.paths, Scope::OwnDomain)?));
+        ruleset = Some(Fd::new(confine::ruleset(abi, paths, Scope::OwnDomain)?));
     }
     let Identity { uid, gid } = plan.identity;
     Ok(Connections {
@@ -275,8 +279,9 @@ fn confine_self(shared: &Shared, storage: Option<&OwnedFd>) -> Result<()> {
     if let Some(abi) = shared.host.landlock_abi {
         let mut paths = own.paths.clone();
         if let Some(folder) = storage {
-            let path = format!("/proc/self/fd/{}", folder.as_raw_fd()).into();
-            paths.push(PathRule { path, access: PathAccess::Write });
+            let rule =
+                |access| PathRule { path: format!("/proc/self/fd/{}", folder.as_raw_fd()).into(), access };
+            paths.extend([PathAccess::Write, PathAccess::MakeWhiteout].map(rule));
         }
         confine::restrict_self(abi, &paths, Scope::AnyDomain)?;
     }

@@ -7,4 +7,4 @@ pub mod build;
 pub mod launcher;
 pub mod messages;
 pub mod mounts;
-pub(crate) mod plan;
+pub mod plan;

@@ -1,16 +1,19 @@
 //! A cell's own mounts, on top of its copy of the shared read-only image.
 
+use super::plan::Attachments;
 use crate::sys::mount::{attach_tree, clone_tree};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::stat::{Mode, fstat, umask};
 use nix::unistd::{chdir, pivot_root};
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
-use wire::catalog::{RootEntry, SCRATCH_FOLDERS};
+use wire::catalog::{Root, RootEntry, SCRATCH_FOLDERS};
+use wire::{Fd, VOLUMES_FOLDER};
 
 /// Files of `/proc` that tell of the host and that no program needs.
 const MASKED: [&str; 3] = ["/proc/cmdline", "/proc/kallsyms", "/proc/keys"];
@@ -22,26 +25,26 @@ pub fn most_inodes(disk_mb: u64) -> u64 {
     16_384 + 64 * disk_mb
 }
 
-/// Adds the writable folders to this process's copy of the image. They belong to its user, and are all on `disk` or
-/// else on a new tmpfs. With `top_level`, the root folder is one of them. Gives the root of that file system.
+/// Adds the writable folders and the volumes to this process's copy of the image. The former belong to its user, and
+/// are all on the attached disk or else on a new tmpfs. Gives the root of that file system.
 pub fn mount_scratch(
-    over_scratch: &[RootEntry],
+    root: &Root,
     disk_mb: u64,
-    disk: Option<OwnedFd>,
-    top_level: Option<&[RootEntry]>,
+    Attachments { disk, lower_layer, volumes }: &Attachments,
+    has_writable_root: bool,
 ) -> Result<OwnedFd> {
     let mount_tmpfs = |path| {
         let options = format!("size={disk_mb}m,nr_inodes={}", most_inodes(disk_mb));
         mount_new("tmpfs", path, PLAIN, &format!("{options},huge=never"))
             .or_else(|_| mount_new("tmpfs", path, PLAIN, &options))
     };
-    match &disk {
+    match disk {
         Some(disk) => attach_tree(disk, Path::new("/tmp")).context("cannot attach the session's disk")?,
         None => mount_tmpfs("/tmp")?,
     }
     umask(Mode::empty());
-    if let Some(entries) = top_level {
-        enter_writable_root(entries).context("cannot make the root folder writable")?;
+    if has_writable_root || lower_layer.is_some() {
+        enter_writable_root(root, lower_layer.as_ref()).context("cannot make the root folder writable")?;
     }
     let storage = fs::File::open("/tmp")?.into();
     for (index, (folder, mode)) in SCRATCH_FOLDERS.into_iter().enumerate() {
@@ -51,9 +54,23 @@ pub fn mount_scratch(
         mount_tmpfs("/dev/shm")?;
     }
     umask(Mode::from_bits_truncate(0o022));
-    make_way(over_scratch, Path::new("/"))?;
-    create_entries(over_scratch, clone_sources(over_scratch)?, Path::new("/"))?;
+    make_way(&root.over_scratch, Path::new("/"))?;
+    create_entries(&root.over_scratch, clone_sources(&root.over_scratch)?, Path::new("/"))?;
+    if !volumes.is_empty() {
+        attach_volumes(volumes).context("cannot attach the volumes")?;
+    }
     Ok(storage)
+}
+
+/// The mount points are on a tmpfs of the cell's own, so that no job sees the names of other volumes.
+fn attach_volumes(volumes: &BTreeMap<String, Fd>) -> Result<()> {
+    mount_new("tmpfs", VOLUMES_FOLDER, PLAIN, "mode=755")?;
+    for (name, volume) in volumes {
+        let place = Path::new(VOLUMES_FOLDER).join(name);
+        fs::create_dir(&place)?;
+        attach_tree(volume, &place)?;
+    }
+    Ok(mount(NONE, VOLUMES_FOLDER, NONE, PLAIN | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY, NONE)?)
 }
 
 /// No job can replace `source`, since none sees the folder that holds it. On a disk it may exist already.
@@ -62,13 +79,25 @@ fn bind_scratch(source: &str, mode: u32, folder: &str) -> Result<()> {
     bind(source, folder).with_context(|| format!("cannot mount {folder}"))
 }
 
-/// Makes a scratch folder the root, with the image's entries in it. `/tmp` stays what it is.
-fn enter_writable_root(top_level: &[RootEntry]) -> Result<()> {
-    let trees = clone_sources(top_level)?;
-    bind_scratch("/tmp/root", 0o755, "/tmp/root")?;
+/// Makes a scratch folder the root, with the image's entries in it. With `lower_layer`, that folder is the upper layer
+/// of an overlay. `/tmp` stays what it is.
+fn enter_writable_root(root: &Root, lower_layer: Option<&Fd>) -> Result<()> {
+    let entries = if lower_layer.is_some() { &root.over_overlay } else { &root.top_level };
+    let trees = clone_sources(entries)?;
+    if let Some(layer) = lower_layer {
+        // Before Linux 6.15 a layer must be attached somewhere. This place is left behind with the old root.
+        attach_tree(layer, Path::new("/work"))?;
+        for folder in ["/tmp/root", "/tmp/overlay"] {
+            DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
+        }
+        let layers = "lowerdir=/work,upperdir=/tmp/root,workdir=/tmp/overlay,userxattr";
+        mount_new("overlay", "/tmp/root", PLAIN, layers)?;
+    } else {
+        bind_scratch("/tmp/root", 0o755, "/tmp/root")?;
+    }
     chdir("/tmp/root")?;
-    make_way(top_level, Path::new("."))?;
-    create_entries(top_level, trees, Path::new("."))?;
+    make_way(entries, Path::new("."))?;
+    create_entries(entries, trees, Path::new("."))?;
     bind("/tmp", "tmp")?;
     pivot_root(".", ".")?;
     Ok(umount2(".", MntFlags::MNT_DETACH)?)

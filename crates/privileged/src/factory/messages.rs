@@ -4,6 +4,7 @@ use crate::cell::plan::CellPlan;
 use crate::host::cgroup::CgroupEntry;
 use crate::host::{Identity, Realm};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use wire::protocol::TemplateSpec;
 use wire::{Fd, HostInfo};
 
@@ -12,7 +13,7 @@ pub enum FactoryRequest {
     /// Always the first.
     SetUp {
         catalog: Fd,
-        image: Fd,
+        images: BTreeMap<String, Fd>,
         host: HostInfo,
         realm: Realm,
     },

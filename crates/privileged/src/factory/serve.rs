@@ -1,4 +1,4 @@
-//! The factory's own life: it enters the realm and the image, then clones on request.
+//! The factory's own life: it enters the realm, then clones on request, each time from the image that is asked for.
 
 use super::messages::{FactoryRequest, TemplateEvent, TemplatePlan};
 use super::template;
@@ -36,7 +36,7 @@ pub fn main(serve: Serve) -> Result<()> {
 }
 
 fn set_up(supervisor: &Channel) -> Result<Shared> {
-    let FactoryRequest::SetUp { catalog, image, host, realm } =
+    let FactoryRequest::SetUp { catalog, images, host, realm } =
         supervisor.receive().context("only a supervisor can start a factory")?
     else {
         bail!("the factory has not been set up");
@@ -44,9 +44,9 @@ fn set_up(supervisor: &Channel) -> Result<Shared> {
     nix::sys::prctl::set_name(c"cordon-factory")?;
     // For its clones. The kernel shields a PID 1 only from signals that it does not handle.
     reset_signals()?;
-    let shared = Shared { catalog: unpack(&catalog)?, host };
+    let shared = Shared { catalog: unpack(&catalog)?, images, host };
     realm.enter()?;
-    setns(image, CloneFlags::CLONE_NEWNS).context("cannot enter the root folder")?;
+    enter_image(&shared, shared.images.keys().next().context("there is no root folder")?)?;
     let null = File::options().read(true).write(true).open("/dev/null")?;
     dup2_stdin(&null)?;
     dup2_stdout(&null)?;
@@ -54,14 +54,20 @@ fn set_up(supervisor: &Channel) -> Result<Shared> {
     Ok(shared)
 }
 
+fn enter_image(shared: &Shared, root: &str) -> Result<()> {
+    let image = shared.images.get(root).context("the environment has gone")?;
+    setns(image, CloneFlags::CLONE_NEWNS).context("cannot enter the root folder")
+}
+
 /// Both kinds of clone are children of the supervisor. They die with it, and outlast this factory.
 fn clone_cell(shared: &Shared, plan: CellPlan, channel: &Channel, serve: Serve) {
-    let mut keep = descriptors(plan.cgroup.fds().chain(&plan.disk), channel);
+    let mut keep = descriptors(plan.cgroup.fds().chain(&plan.disk_helper), channel);
     if let MainProcess::Fork(template) = &plan.main {
         keep.push(template.as_fd().as_raw_fd());
     }
     let fork = Fork { new_pid_namespace: true, sibling: true, keep, ..Fork::default() };
-    let cloned = fork.run(move || build::run(shared, plan, channel, serve));
+    let entered = enter_image(shared, &plan.root);
+    let cloned = entered.and_then(|()| Ok(fork.run(move || build::run(shared, plan, channel, serve))?));
     if let Err(error) = cloned.context("cannot clone the cell") {
         let _ = channel.try_send(&InitEvent::Failed(failure_of(error)));
     }
@@ -71,7 +77,8 @@ fn clone_template(shared: &Shared, plan: TemplatePlan, channel: &Channel) {
     let cgroup = plan.cgroup.folder.as_ref().map(|folder| folder.as_fd().as_raw_fd());
     let fork =
         Fork { sibling: true, cgroup, keep: descriptors(plan.cgroup.fds(), channel), ..Fork::default() };
-    if let Err(error) = fork.run(|| template::run(shared, &plan, channel)) {
+    let entered = enter_image(shared, &plan.spec.root);
+    if let Err(error) = entered.and_then(|()| Ok(fork.run(|| template::run(shared, &plan, channel))?)) {
         let _ = channel.try_send(&TemplateEvent::Failed(format!("cannot clone the template: {error}")));
     }
 }

@@ -5,7 +5,7 @@
 //! inherit them. It runs only the operator's libraries, and never sees a job's data.
 
 use super::messages::{TemplateEvent, TemplatePlan};
-use crate::cell::plan::Shared;
+use crate::cell::plan::{Attachments, Shared};
 use crate::cell::{build, launcher, mounts};
 use crate::confine;
 use crate::sys::process::{pass_on_as_3, pidfd_open};
@@ -38,14 +38,15 @@ pub fn run(shared: &Shared, plan: &TemplatePlan, supervisor: &Channel) -> i32 {
 }
 
 fn launch(shared: &Shared, plan: &TemplatePlan, supervisor: &Channel) -> Result<Infallible> {
-    let command = shared.catalog.warm_commands.get(&plan.spec.runtime).context("the runtime is unknown")?;
+    let root = shared.root(&plan.spec.root)?;
+    let command = root.warm_commands.get(&plan.spec.runtime).context("the runtime is unknown")?;
     supervisor.send(&TemplateEvent::Born { pidfd: Fd::new(pidfd_open(getpid())?) })?;
     plan.cgroup.join()?;
     build::unshare_namespaces(&shared.host)?;
     plan.identity.assume()?;
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     setsid()?;
-    mounts::mount_scratch(&shared.catalog.over_scratch, DISK_MB, None, None)?;
+    mounts::mount_scratch(root, DISK_MB, &Attachments::default(), false)?;
     chdir(WORK_FOLDER)?;
     // Pipes, as a job's streams are. Its output leads back to its input, where it can see whether it printed.
     let (input, output) = pipe2(nix::fcntl::OFlag::O_CLOEXEC)?;

@@ -6,7 +6,7 @@ use super::deadlines::Deadlines;
 use super::disk_helpers::DiskHelpers;
 use super::factories::{Factories, Loaded};
 use super::inspect::OutsideView;
-use super::loading::DiskMount;
+use super::loading::DiskHelperRequest;
 use super::managed_cell::{LoopContext, ManagedCell};
 use super::poller::{Poller, Source, Token};
 use super::templates::Templates;
@@ -173,7 +173,7 @@ impl Cells {
         let main = match &spec.launch {
             Launch::Exec => MainProcess::Launcher,
             Launch::Ahead { runtime } => {
-                let command = catalog.warm_commands.get(runtime).context("the runtime is unknown")?;
+                let command = catalog.warm_command(&spec.root, runtime).context("the runtime is unknown")?;
                 ensure!(command.preload_groups.is_none(), "the runtime starts from a template");
                 MainProcess::Runtime(runtime.clone())
             }
@@ -187,15 +187,17 @@ impl Cells {
         let mut cgroup = Cgroup::create(&self.host.setup.cgroups, &format!("cell-{id}"))?;
         // For a moment, a template's fork shares the cgroup with its parent. The job's own limits come with the job.
         cgroup.limit(&CellLimits { processes: spec.limits.processes.max(2), ..spec.limits })?;
-        let mut disk = None;
-        if let Some(name) = spec.disk.clone() {
+        let mut disk_helper = None;
+        if spec.disk.is_some() || !spec.volumes.is_empty() {
             let (helpers_end, cells_end) = Channel::pair()?;
-            let mount = Some(DiskMount { name, owner: lease.identity });
-            self.disk_helpers.start(&self.factories.in_force.configuration, Fd::new(helpers_end), mount)?;
-            disk = Some(Fd::new(cells_end));
+            let settings = self.factories.choose(spec.generation).configuration.disk_settings.clone();
+            let mount = Some((spec.clone(), lease.identity));
+            self.disk_helpers.start(&DiskHelperRequest { settings, channel: Fd::new(helpers_end), mount })?;
+            disk_helper = Some(Fd::new(cells_end));
         }
         let plan = CellPlan {
-            disk,
+            disk_helper,
+            root: spec.root.clone(),
             policy: spec.policy.clone(),
             disk_mb: spec.limits.disk_mb,
             stack_mb: spec.limits.stack_mb,

@@ -6,7 +6,7 @@ use super::gateway_watch::{Death, GatewayWatch, Next};
 use super::loading::{Configuration, LOAD_TIMEOUT, ReloadReply, ReloadRequest};
 use super::poller::{Source, Token};
 use super::reloads::{Attempt, Reloads};
-use super::subprocess::{Subprocess, own_binary, start_loader};
+use super::subprocess::{Subprocess, own_binary, start_helper};
 use super::systemd::Systemd;
 use crate::host::HostSetup;
 use crate::log;
@@ -186,7 +186,7 @@ impl Daemon {
         let in_force = self.engine.factories().in_force.configuration.clone();
         let request = ReloadRequest { kind, host: self.engine.host.setup.clone(), in_force };
         let (loader, channel) =
-            start_loader(&self.options.loader, &request).context("cannot start the loader")?;
+            start_helper(&self.options.loader, &request).context("cannot start the loader")?;
         self.engine.poller.watch(&channel, Token(Source::Loader, 0))?;
         self.loader = Some((loader, channel));
         Ok(())

@@ -3,7 +3,7 @@
 use super::cells::Cells;
 use super::factories::{Factories, Loaded};
 use super::link::Link;
-use super::loading::Configuration;
+use super::loading::{Configuration, DiskHelperRequest};
 use super::poller::{Poller, Source, Token};
 use crate::host::{Host, HostSetup};
 use crate::log;
@@ -204,7 +204,8 @@ impl Engine {
             Request::DropTemplate { id } => self.cells.templates.release(id),
             // If none can be started, the client sees its channel close.
             Request::DiskHelper(channel) => {
-                _ = self.cells.disk_helpers.start(&self.cells.factories.in_force.configuration, channel, None)
+                let settings = self.factories().in_force.configuration.disk_settings.clone();
+                _ = self.cells.disk_helpers.start(&DiskHelperRequest { settings, channel, mount: None });
             }
             request => {
                 self.client_was_ready |= matches!(request, Request::Ready);

@@ -105,9 +105,9 @@ impl Factories {
         command.env_clear().current_dir("/").process_group(0).stdout(Stdio::null());
         let (process, channel) = Subprocess::start(command).context("cannot start the cell factory")?;
         let mut link = Link::new(channel, self.poller.clone(), Token(Source::Factory, loaded.number))?;
-        let Configuration { catalog, image, .. } = loaded.configuration.clone();
+        let Configuration { catalog, images, .. } = loaded.configuration.clone();
         let (host, realm) = (self.host.setup.info.clone(), self.host.setup.realm.clone());
-        link.queue(FactoryRequest::SetUp { catalog, image, host, realm });
+        link.queue(FactoryRequest::SetUp { catalog, images, host, realm });
         Ok((process, link))
     }
 }

@@ -2,9 +2,10 @@
 
 use crate::host::{HostSetup, Identity};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::time::Duration;
 use wire::Fd;
-use wire::protocol::ReloadKind;
+use wire::protocol::{CellSpec, ReloadKind};
 
 /// After this the loader is killed.
 pub const LOAD_TIMEOUT: Duration = Duration::from_secs(60);
@@ -24,8 +25,10 @@ pub type ReloadReply = Result<Option<Configuration>, String>;
 pub struct Configuration {
     /// A packed [`wire::catalog::Catalog`].
     pub catalog: Fd,
-    /// The mount namespace that holds the cells' root folder.
-    pub image: Fd,
+    /// For each of the catalog's roots, the mount namespace that holds it.
+    pub images: BTreeMap<String, Fd>,
+    /// For disk helpers, to which the supervisor passes it on unread.
+    pub disk_settings: Option<Fd>,
     /// For a gateway, with the secrets. The supervisor passes it on unread.
     pub settings: Option<Fd>,
     /// The folder in which a gateway watches for a new package set.
@@ -40,14 +43,8 @@ pub const DISK_HELPER: &str = "disk-helper";
 #[derive(Serialize, Deserialize)]
 pub struct DiskHelperRequest {
     pub settings: Option<Fd>,
-    /// To a cell's PID 1 if there is a disk to mount, and otherwise to the gateway, which names the task.
+    /// To a cell's PID 1 if there is something to mount, and otherwise to the gateway, which names the task.
     pub channel: Fd,
-    pub mount: Option<DiskMount>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct DiskMount {
-    pub name: String,
-    /// Who is to own its files.
-    pub owner: Identity,
+    /// The cell whose disk and volumes to mount, and who is to own their files.
+    pub mount: Option<(CellSpec, Identity)>,
 }

@@ -31,4 +31,4 @@ mod timer;
 
 pub use daemon::{DaemonOptions, serve};
 pub use solo::serve_one;
-pub use subprocess::start_loader;
+pub use subprocess::start_helper;

@@ -50,7 +50,7 @@ impl Drop for Subprocess {
 }
 
 /// Starts a loader or a disk helper, and gives the channel on which it will answer `request`.
-pub fn start_loader(
+pub fn start_helper(
     arguments: &[String],
     request: &impl serde::Serialize,
 ) -> io::Result<(Subprocess, Channel)> {

@@ -51,7 +51,7 @@ impl Templates {
         let has_room = self.all.len() < MOST_TEMPLATES;
         ensure!(has_room, Failure::new(FailureKind::Shortage, "all templates are in use"));
         let (generation, catalog) = (spec.generation, &factories.choose(spec.generation).catalog);
-        let command = catalog.warm_commands.get(&spec.runtime).context("the runtime is unknown")?;
+        let command = catalog.warm_command(&spec.root, &spec.runtime).context("the runtime is unknown")?;
         ensure!(command.preload_groups.is_some(), "the runtime has no template");
         ensure!((1..=catalog.ceilings.stack_mb).contains(&spec.stack_mb), "the stack is above the ceiling");
 

@@ -68,12 +68,12 @@ pub fn mount_detached(kind: &CStr, options: &[(&CStr, Option<&CStr>)]) -> io::Re
     unsafe { new_fd(libc::syscall(libc::SYS_fsmount, context.as_raw_fd(), FSMOUNT_CLOEXEC, attributes)) }
 }
 
-/// Has a detached mount show each file's owner as the id outside `user_namespace` that it is mapped to.
+/// Has a detached tree of mounts show each file's owner as the id outside `user_namespace` that it is mapped to.
 pub fn map_ids(mount: &OwnedFd, user_namespace: impl AsFd) -> io::Result<()> {
     let userns_fd = user_namespace.as_fd().as_raw_fd() as u64;
     let change =
         libc::mount_attr { attr_set: libc::MOUNT_ATTR_IDMAP, attr_clr: 0, propagation: 0, userns_fd };
-    let (fd, flags) = (mount.as_raw_fd(), libc::AT_EMPTY_PATH);
+    let (fd, flags) = (mount.as_raw_fd(), libc::AT_RECURSIVE | libc::AT_EMPTY_PATH);
     // SAFETY: the size passed is that of `change`, which outlives the call.
     checked(unsafe {
         libc::syscall(libc::SYS_mount_setattr, fd, c"".as_ptr(), flags, &change, size_of_val(&change))

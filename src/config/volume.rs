@@ -1,0 +1,26 @@
+//! Volumes: folders of the host's that some tenants' jobs may mount.
+
+use serde::Deserialize;
+use std::path::PathBuf;
+use toml::Spanned;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Volume {
+    pub name: Spanned<String>,
+    pub path: PathBuf,
+    #[serde(default)]
+    pub writable: bool,
+    /// It can be left out only where the configuration has no tenants.
+    pub(super) tenants: Option<Vec<Spanned<String>>>,
+}
+
+impl Volume {
+    pub fn name(&self) -> &str {
+        self.name.get_ref()
+    }
+
+    pub fn is_for(&self, tenant: &str) -> bool {
+        self.tenants.as_ref().is_none_or(|names| names.iter().any(|name| name.get_ref() == tenant))
+    }
+}

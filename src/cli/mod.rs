@@ -85,6 +85,7 @@ pub fn main() -> ExitCode {
     match std::env::args_os().nth(1).as_ref().and_then(|word| word.to_str()) {
         Some(DISK_HELPER) => return exit_code(crate::disk_helper::main().map(|()| 0), 1),
         Some(crate::agent::ARGUMENT) => return exit_code(crate::agent::main().map(|()| 0), 1),
+        Some(env::unpacker::ARGUMENT) => return exit_code(env::unpacker::main().map(|()| 0), 1),
         _ => {}
     }
     let command = Cli::parse_from(delegation::arguments()).command;

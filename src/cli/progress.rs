@@ -29,6 +29,11 @@ impl Progress {
         self.0.set_message("");
     }
 
+    /// Says how far the current step has come. Only a terminal shows it.
+    pub fn detail(&self, text: String) {
+        self.0.set_message(text);
+    }
+
     pub fn warn(&self, text: std::fmt::Arguments) {
         self.0.suspend(|| eprintln!("warning: {text}"));
     }

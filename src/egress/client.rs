@@ -36,6 +36,11 @@ static TLS: LazyLock<Option<TlsConnector>> = LazyLock::new(|| {
     Some(Arc::new(config.ok()?.with_root_certificates(roots).with_no_client_auth()).into())
 });
 
+/// A TLS client that trusts the host's certificates.
+pub fn tls_connector() -> Option<&'static TlsConnector> {
+    TLS.as_ref()
+}
+
 #[derive(Clone)]
 pub struct Request {
     pub method: Method,

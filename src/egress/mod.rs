@@ -9,7 +9,7 @@ mod resolver;
 mod rules;
 mod sockets;
 
-pub use client::{Client, Fault, Request, Response};
+pub use client::{Client, Fault, Request, Response, tls_connector};
 pub use proxy::Proxy;
 pub use resolver::SystemResolver;
 pub use rules::Rules;

@@ -152,7 +152,11 @@ mod tests {
     #[test]
     fn every_built_in_policy_compiles_and_checks_the_architecture_first() {
         let set = PolicySet::load(None).unwrap();
-        let policies = set.names().map(|name| set.get(name)).chain([internal::gateway(), internal::init()]);
+        let policies = set.names().map(|name| set.get(name)).chain([
+            internal::gateway(),
+            internal::init(),
+            internal::unpacker(),
+        ]);
         for policy in policies.map(Result::unwrap) {
             for arch in Arch::ALL {
                 let program = compile(&policy, arch, FilterMode::Notify).unwrap();

@@ -102,6 +102,10 @@ pub mod internal {
         resolve("init", include_str!("../../policies/internal/init.toml"))
     }
 
+    pub fn unpacker() -> Result<Policy> {
+        resolve("unpacker", include_str!("../../policies/internal/unpacker.toml"))
+    }
+
     fn resolve(name: &str, text: &str) -> Result<Policy> {
         Ok(PolicySet::load(None)?
             .resolve(name, &Document::new(format!("policies/internal/{name}.toml"), text))?)

@@ -4,6 +4,8 @@ mod create;
 mod image;
 mod requirements;
 
+pub use image::unpacker;
+
 use crate::config::Config;
 use anyhow::Result;
 use std::path::PathBuf;

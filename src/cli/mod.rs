@@ -87,6 +87,7 @@ pub fn main() -> ExitCode {
         Some(DISK_HELPER) => return exit_code(crate::disk_helper::main().map(|()| 0), 1),
         Some(crate::agent::ARGUMENT) => return exit_code(crate::agent::main().map(|()| 0), 1),
         Some(env::FIND_LANGUAGES) => return exit_code(env::find_languages().map(|()| 0), 1),
+        Some(env::unpacker::ARGUMENT) => return exit_code(env::unpacker::main().map(|()| 0), 1),
         _ => {}
     }
     let command = Cli::parse_from(delegation::arguments()).command;

@@ -9,6 +9,7 @@ mod requirements;
 mod store_args;
 mod trial;
 
+pub use image::unpacker;
 pub use trial::{FIND_LANGUAGES, find_languages};
 
 use anyhow::Result;

@@ -1,50 +1,10 @@
-"""Ordinary programs run unchanged. `cases/ordinary.toml` describes the format of the cases."""
-
-import sys
-from pathlib import Path
+"""Ordinary programs run unchanged."""
 
 import pytest
 
-from harness.waiting import scaled_ms
-from support.results import returned_files
-
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib  # pytest depends on it.
-
-CASES = [
-    case
-    for path in sorted(Path(__file__).with_name("cases").glob("*.toml"))
-    for case in tomllib.loads(path.read_text(encoding="utf-8"))["case"]
-]
-
-
-@pytest.fixture
-def client(either_client):
-    return either_client
-
-
-def request_of(case):
-    request = {key: value for key, value in case.items() if key not in ("name", "expect", "stdin_repeat")}
-    if "stdin_repeat" in case:
-        request["stdin"] *= case["stdin_repeat"]
-    limits = case.get("limits", {})
-    request["limits"] = {**limits, "timeout_ms": min(scaled_ms(limits.get("timeout_ms", 15_000)), 300_000)}
-    return request
+from support.ordinary import CASES, check_case
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_case(client, case):
-    result = client.run(**request_of(case))
-    context = f"stderr: {result['stderr'][-2000:]}\ndenied: {result['denied']}"
-    for key, expected in {"status": "ok", **case["expect"]}.items():
-        if key == "stdout_len":
-            assert len(result["stdout"]) == expected, context
-        elif key.endswith("_has"):
-            assert expected in result[key.removesuffix("_has")], context
-        elif key == "file":
-            assert expected in returned_files(result), context
-        else:
-            assert result[key] == expected, context
-    assert result["denied"] == [], "an ordinary program must not be told that it was refused something"
+def test_case(either_client, case):
+    check_case(either_client, case)

@@ -18,6 +18,7 @@ RULES = {
     "guest": [
         "GET /metrics",
         "GET /v1/runtimes",
+        "GET /v1/environments",
         "GET /v1/status",
         "GET /v1/usage",
         "GET /v1/tools",

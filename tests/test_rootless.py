@@ -7,13 +7,16 @@ import subprocess
 
 import pytest
 
+from harness.config import to_toml
 from harness.daemon import Daemon, StartError, public_folder
 from harness.waiting import scaled
 from support import host
 from support.canaries import LAYERS
 from support.cli import BINARY
 from support.held_job import HeldJob
+from support.images import bash_layer, entry, tar_of, write_layout
 from support.mcp_messages import run_request
+from support.storage import Stored
 
 USER = 61_234
 AS_USER = ["setpriv", f"--reuid={USER}", f"--regid={USER}", "--clear-groups", "env", "PATH=/usr/bin:/bin"]
@@ -92,3 +95,21 @@ def test_mcp_serves_an_ordinary_user(binary):
     call = json.dumps(run_request(1, "6 * 7", session="a")) + "\n"
     done = as_user(binary, "mcp", *WAIVER, stdin=call)
     assert json.loads(done.stdout)["result"]["structuredContent"]["value"] == "42", done.stderr
+
+
+def test_images_and_volumes_work_with_the_users_own_ids(binary, folder):
+    os.chown(folder, USER, USER)
+    (folder / "out").mkdir()
+    os.chown(folder / "out", USER, USER)
+    source = write_layout(folder / "layout", [bash_layer(), tar_of(entry("app/note", b"built\n"))])
+    volume = {"name": "out", "path": str(folder / "out"), "writable": True}
+    config = to_toml({"sandbox": {"allow_missing": ["cgroup"]}, "volume": [volume]})
+    daemon = Daemon(binary, config=config, wrapper=AS_USER, generate_key=True)
+    os.chown(daemon.folder, USER, USER)
+    with daemon:
+        places = ["--config", daemon.config_path, "--state-dir", daemon.state_dir]
+        done = as_user(binary, "env", "create", "box", "--image", source, *places)
+        assert done.returncode == 0, done.stderr
+        with Stored(daemon.client, environment="box", volumes=["out"]) as session:
+            session.output('echo changed >>/app/note; echo "$(</app/note)" >/volumes/out/copy')
+    assert (folder / "out/copy").read_text() == "built\nchanged\n"

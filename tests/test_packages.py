@@ -14,40 +14,10 @@ from harness.waiting import wait_for
 from support.cli import BINARY, cordon
 from support.index import Index
 from support.metrics import Metrics
+from support.packages import Packages, SmallSystem
 from support.results import output
 from support.traffic import fetch
-
-
-class Packages:
-    def __init__(self, folder, index):
-        self.index = index
-        self.sets = folder / "sets"
-        self.config = folder / "cordon.toml"
-        self.config.write_text(f'[sandbox]\npackages_dir = "{self.sets}"\n')
-
-    def command(self, action, *args):
-        return cordon("packages", action, "--config", self.config, *args, env=self.index.env, umask=0o077)
-
-    def change(self, *args):
-        done = self.command(*args)
-        assert done.returncode == 0, done.stderr
-        return done
-
-    def refusal(self, *args):
-        before = sorted(self.sets.glob("set-*"))
-        done = self.command(*args)
-        assert done.returncode == 1, done.stdout
-        assert sorted(self.sets.glob("set-*")) == before
-        return done.stderr
-
-    def versions(self):
-        return {
-            row["name"]: row["version"]
-            for row in json.loads(self.change("list", "--json").stdout)["packages"]
-        }
-
-    def run(self, code, language="python"):
-        return cordon("run", "--config", self.config, "-l", language, "-c", code)
+from support.workspace import Workspace
 
 
 @pytest.fixture
@@ -58,7 +28,7 @@ def index(folder):
 
 @pytest.fixture
 def packages(folder, index):
-    return Packages(folder, index)
+    return SmallSystem(folder, index.env)
 
 
 def test_python_packages_come_and_go_with_what_they_need(packages, index):
@@ -100,7 +70,8 @@ def test_no_python_install_code_runs(packages, index, folder):
     assert "runs their code" in packages.refusal("add", source)
     indirect = index.wheel("indirect", "1.0", [f"built @ {index.url}/python/built/{source.name}"])
     assert "unconfined" in packages.refusal("add", indirect)
-    packages.change("add", index.wheel("hooks", "1.0", files={"hooks.pth": touch, "sitecustomize.py": touch}))
+    hooks = index.wheel("hooks", "1.0", files={"hooks.pth": touch, "sitecustomize.py": touch})
+    assert "Error in sitecustomize" in packages.change("add", "--force", hooks).stderr
     assert not (folder / "canary").exists()
 
 
@@ -137,6 +108,60 @@ def test_a_daemon_switches_sets_while_a_running_job_keeps_its_own(packages, inde
         assert running.communicate("\n")[0] == "1.0\n"
 
 
+def test_bash_jobs_and_a_sessions_processes_see_the_packages_and_their_commands(folder, index):
+    packages = Packages(folder, index.env)
+    files = {
+        "greeter.py": "def main(): print('greetings')",
+        "greeter-1.0.dist-info/entry_points.txt": "[console_scripts]\ngreet = greeter:main",
+    }
+    packages.change("add", index.wheel("greeter", "1.0", files=files))
+    index.tarball("waver", "1.0.0", "#!/usr/bin/env node\nconsole.log('waves')", bin={"wave": "index.js"})
+    packages.change("add", "--npm", "waver")
+    script = """greet; wave; python3 -c 'import greeter; greeter.main()'; node -e 'require("waver")' | cat"""
+    expected = "greetings\nwaves\n" * 2
+    assert packages.run(script, "bash").stdout == expected
+    with Daemon(BINARY, config=packages.config.read_text()) as daemon, Workspace(daemon.client) as session:
+        assert output(daemon.client.run(script, language="bash")) == expected
+        assert session.printed(script) == expected
+        assert session.start(script).ended()["stdout"] == expected
+
+
+REQUIREMENTS = """\
+# Tools
+Leaf >=1, \\
+    <2  # the second breaks us
+
+absent ; python_version < "3"
+-r more/more.txt
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_requirements_file_is_read_as_pip_reads_it(packages, index, folder, encoding):
+    for name, version in ("leaf", "1.0"), ("leaf", "2.0"), ("tree", "1.0"):
+        index.wheel(name, version)
+    (folder / "more").mkdir()
+    (folder / "more/more.txt").write_text("leaf\ntree; sys_platform == 'linux'")
+    (folder / "requirements.txt").write_text(REQUIREMENTS, encoding, newline="\r\n")
+    assert packages.change("add", "-r", folder / "requirements.txt").stdout == "+ leaf 1.0\n+ tree 1.0\n"
+
+
+@pytest.mark.parametrize(
+    "line, named",
+    [
+        ("-e .", "not supported"),
+        ("leaf==1 --hash=sha256:00", "--hash"),
+        ("leaf @ file:///leaf", "neither a name"),
+        ("leaf; python_version", "no environment marker"),
+        ("-r requirements.txt", "without end"),
+    ],
+)
+def test_an_unsupported_line_is_refused_by_its_number(packages, folder, line, named):
+    (folder / "requirements.txt").write_text(f"# Tools\n\n{line}\n")
+    refusal = packages.refusal("add", "-r", folder / "requirements.txt")
+    assert "requirements.txt, line 3" in refusal and named in refusal
+
+
 def test_a_terminal_gets_a_progress_display(packages, index):
     ours, theirs = pty.openpty()
     command = [BINARY, "packages", "add", "--config", packages.config, index.wheel("tool", "1.0")]
@@ -170,7 +195,9 @@ THREAD = "import threading, time; threading.Thread(target=time.sleep, args=[60],
 
 @pytest.mark.parametrize("code, cause", [(THREAD, "threads"), ("print('hello')", "hello")])
 def test_a_library_that_costs_the_warm_start_is_named(packages, index, code, cause):
-    packages.change("add", index.wheel("sympy", "99", files={"sympy.py": code}))
+    sympy = index.wheel("sympy", "99", files={"sympy.py": code})
+    assert "warm template [common, sympy] worked, and fails" in packages.refusal("add", sympy)
+    packages.change("add", "--force", sympy)
     with Daemon(BINARY, config=packages.config.read_text()) as daemon:
         assert daemon.client.run("import sympy")["status"] == "ok"
         (unused,) = wait_for("the cause", lambda: fetch(daemon.client, "/v1/status")["unused_templates"])

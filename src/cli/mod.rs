@@ -94,6 +94,7 @@ pub fn main() -> ExitCode {
     }
     if matches!(command, Command::Run(_) | Command::Serve(_) | Command::Mcp(_) | Command::Doctor(_))
         || matches!(&command, Command::Policy(args) if args.builds_cells())
+        || matches!(&command, Command::Packages(command) if command.builds_cells())
     {
         delegation::ensure_cgroup();
     }

@@ -60,6 +60,9 @@ pub struct Config {
     /// For the same: the one policy, beside the default, that needs compiling.
     #[serde(skip)]
     pub only_policy: Option<String>,
+    /// A package set that is being tried, in place of the one in force.
+    #[serde(skip)]
+    pub trial_set: Option<PathBuf>,
     /// The tenant to serve MCP to on stdin and stdout, in place of all listeners.
     #[serde(skip)]
     pub stdio: Option<String>,

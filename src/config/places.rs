@@ -29,7 +29,7 @@ impl Config {
         Sources {
             folder: self.sandbox.runtime_dir.as_deref(),
             choices: &self.runtime,
-            packages: self.package_set(),
+            packages: self.trial_set.clone().or_else(|| self.package_set()),
             only: self.only_language.as_deref(),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::built_in::SESSION_COMMANDS_FOLDER;
 use super::definition::{Definition, RuntimeChoice};
-use crate::job::quoted;
+use crate::job::{Limits, quoted};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -29,6 +29,11 @@ impl Runtime {
     pub(super) fn adopt(&mut self, choice: RuntimeChoice, packages: Option<&Path>) -> Result<()> {
         for name in self.definition.session.iter().flat_map(|driver| &driver.names) {
             self.links.push((Path::new(SESSION_COMMANDS_FOLDER).join(name.as_str()), self.program.clone()));
+        }
+        if packages.is_some() && self.definition.packages_env.contains_key("PATH") {
+            // The set's folders go before the usual PATH, and do not replace it.
+            let usual = self.environment(&Limits::DEFAULT).remove("PATH").unwrap_or_default();
+            self.definition.env.insert("PATH".to_owned(), usual);
         }
         let Definition { env, packages_env, packages_links, imports_env, .. } = &mut self.definition;
         env.extend(choice.env);

@@ -1,28 +1,45 @@
 //! `cordon packages`
 
 mod npm;
+mod probe;
 mod python;
+mod requirements;
+mod search;
 mod sets;
+mod spec;
+mod trial;
 
 use super::output::{print, print_json};
 use super::progress::Progress;
 use crate::config::Config;
+use crate::job::quoted;
+use crate::runtime::packages::normalized;
 use crate::runtime::{Runtimes, Sources};
-use anyhow::Result;
-use sets::{Edit, Manifest, SetStore};
-use std::path::PathBuf;
+use anyhow::{Result, ensure};
+use search::{Installer, Search};
+use sets::{Manifest, Section, SetStore};
+use spec::Spec;
+use std::path::{Path, PathBuf};
+use trial::Trial;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Install packages for jobs, or change their versions
     #[command(
         after_help = "No package's install code is run, so a Python package needs a wheel. pip's and npm's \
-                            own settings choose the index. A running daemon notices within seconds."
+                            own settings choose the index. The new set is tried in a cell, and refused if it breaks \
+                            what worked. A running daemon notices within seconds."
     )]
     Add {
         /// A name, with versions as pip or npm writes them; or a .whl or .tgz file
-        #[arg(required = true, value_name = "PACKAGE")]
+        #[arg(required_unless_present = "requirement", value_name = "PACKAGE")]
         specs: Vec<String>,
+        /// Add the Python packages of a requirements file
+        #[arg(short, long, value_name = "FILE", conflicts_with = "npm")]
+        requirement: Vec<PathBuf>,
+        /// Switch to the new set even if it fails its trial
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         args: Args,
     },
@@ -39,9 +56,25 @@ pub enum Command {
         /// A name, as `list` prints it
         #[arg(required = true, value_name = "NAME")]
         names: Vec<String>,
+        /// Switch to the new set even if it fails its trial
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         args: Args,
     },
+    /// Looks at a set from inside a cell, for `add` and `remove`
+    #[command(hide = true)]
+    Probe {
+        #[command(flatten)]
+        args: Args,
+    },
+}
+
+impl Command {
+    /// Whether it needs a cgroup for cells. `probe` uses that of the command that started it.
+    pub fn builds_cells(&self) -> bool {
+        matches!(self, Self::Add { .. } | Self::Remove { .. })
+    }
 }
 
 #[derive(clap::Args)]
@@ -60,14 +93,32 @@ pub struct Args {
     state_dir: Option<PathBuf>,
 }
 
+/// What the operator asked for.
+#[derive(Default)]
+struct Edit<'a> {
+    added: &'a [String],
+    requirements_files: &'a [PathBuf],
+    removed: &'a [String],
+    force: bool,
+}
+
 pub fn main(command: Command) -> Result<u8> {
-    let (Command::Add { args, .. } | Command::List { args, .. } | Command::Remove { args, .. }) = &command;
+    let (Command::Add { args, .. }
+    | Command::List { args, .. }
+    | Command::Remove { args, .. }
+    | Command::Probe { args }) = &command;
     let mut config = super::config::load(args.config.as_deref())?;
     config.server.state_dir = args.state_dir.clone().or(config.server.state_dir.take());
     match &command {
-        Command::Add { specs, .. } => edit(&config, args, &Edit::Add(specs)),
-        Command::Remove { names, .. } => edit(&config, args, &Edit::Remove(names)),
+        Command::Add { specs, requirement, force, .. } => {
+            let added = Edit { added: specs, requirements_files: requirement, force: *force, removed: &[] };
+            edit(&config, args, &added)
+        }
+        Command::Remove { names, force, .. } => {
+            edit(&config, args, &Edit { removed: names, force: *force, ..Edit::default() })
+        }
         Command::List { json, .. } => list(&config, args, *json),
+        Command::Probe { .. } => probe::main(config),
     }?;
     Ok(0)
 }
@@ -78,22 +129,59 @@ fn edit(config: &Config, args: &Args, edit: &Edit) -> Result<()> {
     let program = &runtimes.get(language)?.program;
     let progress = Progress::new();
     let sets = SetStore::lock(&config.packages_dir()?, &progress)?;
-    let change = sets.begin()?;
-    let mut manifest = Manifest::read(change.old.as_deref())?;
+    let old = sets.current();
+    let mut manifest = Manifest::read(old.as_deref())?;
     let section = if args.npm { &mut manifest.npm } else { &mut manifest.python };
-    let before = section.installed.clone();
-    if args.npm {
-        npm::edit(program, edit, section, &change, &progress)?;
-        change.hard_link(&python::CONTENTS)?;
-    } else {
-        python::edit(program, edit, section, &change, &progress)?;
-        change.hard_link(&npm::CONTENTS)?;
+    for name in edit.removed {
+        section.remove_request(&if args.npm { name.clone() } else { normalized(name.trim()) })?;
     }
-    let after = section.installed.clone();
+    let before = section.clone();
+    let installer: Box<dyn Installer> = if args.npm {
+        Box::new(npm::Npm { node: program, added: edit.added, removed: edit.removed, progress: &progress })
+    } else {
+        let specs = python_specs(edit, program)?;
+        if specs.is_empty() && edit.removed.is_empty() {
+            progress.warn(format_args!("no line names a package for this Python, so nothing was changed"));
+            return Ok(());
+        }
+        Box::new(python::Pip::new(program, specs, &before, old.as_deref(), &progress))
+    };
+    let trial = Trial { language, config: args.config.as_deref(), state_dir: args.state_dir.as_deref(), old };
+    let search = Search { sets: &sets, installer: &*installer, trial, before: &before, progress: &progress };
+    let (set, after) = search.run(edit.force)?;
+    let other_language: &[&str] = if args.npm { &python::CONTENTS } else { &npm::CONTENTS };
+    set.hard_link(other_language)?;
+    *section = after.clone();
     progress.step("Switching to the new set");
-    sets.switch(change, &manifest)?;
+    sets.switch(set, &manifest)?;
+    let named = installer.named();
+    drop(installer);
     drop(progress);
-    for (mark, these, others) in [('-', &before, &after), ('+', &after, &before)] {
+    for (name, version) in after.from_system.iter().filter(|(name, _)| named.contains(*name)) {
+        eprintln!("Jobs keep the system's {name} {}, which satisfies the request", version.escape_debug());
+    }
+    print_changes(&before, &after)
+}
+
+fn python_specs(edit: &Edit, python: &Path) -> Result<Vec<Spec>> {
+    let mut specs: Vec<Spec> = Vec::new();
+    for text in edit.added {
+        let spec = Spec::parse(text)?;
+        ensure!(specs.iter().all(|other| other.name != spec.name), "{} is named twice", quoted(&spec.name));
+        specs.push(spec);
+    }
+    // Files may name a package more than once, and pip then satisfies every line.
+    for file in edit.requirements_files {
+        specs.extend(requirements::read(file, python)?);
+    }
+    // The manifest records a package's last spec, which must be the one with its extras.
+    specs.sort_by_key(|spec| spec.requested.len());
+    Ok(specs)
+}
+
+fn print_changes(before: &Section, after: &Section) -> Result<()> {
+    let (before, after) = (&before.installed, &after.installed);
+    for (mark, these, others) in [('-', before, after), ('+', after, before)] {
         for (name, version) in these.iter().filter(|(name, version)| others.get(*name) != Some(version)) {
             print(format_args!("{mark} {} {}", name.escape_debug(), version.escape_debug()))?;
         }
@@ -122,20 +210,33 @@ fn list(config: &Config, args: &Args, json: bool) -> Result<()> {
             rows.push(Row { kind, name, version, requested: section.requested.contains_key(name) });
         }
     }
+    let from_system = if args.npm { Default::default() } else { python.from_system.clone() };
     if json {
-        return print_json(&serde_json::json!({ "packages": rows }));
+        let mut listing = serde_json::json!({ "packages": rows });
+        if !from_system.is_empty() {
+            listing["from_system"] = serde_json::json!(from_system);
+        }
+        return print_json(&listing);
     }
-    if rows.is_empty() {
+    if rows.is_empty() && from_system.is_empty() {
         eprintln!(
             "{} has no packages; `cordon packages add` installs some",
             config.packages_dir()?.display()
         );
     }
-    let width = rows.iter().map(|row| row.name.len()).max().unwrap_or_default();
+    let width = rows
+        .iter()
+        .map(|row| row.name.len())
+        .chain(from_system.keys().map(String::len))
+        .max()
+        .unwrap_or_default();
     for Row { kind, name, version, requested } in rows {
         let name = name.escape_debug().to_string();
         let note = if requested { "" } else { "  (dependency)" };
         print(format_args!("{kind:6}  {name:width$}  {}{note}", version.escape_debug()))?;
+    }
+    for (name, version) in from_system {
+        print(format_args!("python  {name:width$}  {}  (the system's)", version.escape_debug()))?;
     }
     Ok(())
 }

@@ -1,13 +1,14 @@
 //! npm packages, unpacked with none of their scripts. A set is an npm project, so its lock file keeps versions.
 
-use super::sets::{Edit, PendingSet, Section};
+use super::search::{Ceilings, Installer};
+use super::sets::{PendingSet, Section};
 use crate::cli::progress::Progress;
 use crate::job::quoted;
 use anyhow::{Context, Result, ensure};
 use regex::Regex;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -37,27 +38,57 @@ struct Locked {
     dependencies: BTreeMap<String, String>,
 }
 
-pub fn edit(
+/// One change to the npm packages. It either adds or removes.
+pub struct Npm<'a> {
+    pub node: &'a Path,
+    pub added: &'a [String],
+    pub removed: &'a [String],
+    pub progress: &'a Progress,
+}
+
+impl Installer for Npm<'_> {
+    fn install(&self, set: &PendingSet, section: &mut Section, ceilings: &Ceilings) -> Result<()> {
+        set.copy(&CONTENTS)?;
+        let set = set.folder();
+        if !set.join("package.json").exists() {
+            fs::write(set.join("package.json"), r#"{"name": "cordon-packages", "private": true}"#)?;
+        }
+        if self.added.is_empty() {
+            return run(self.node, "uninstall", self.removed, set, section, self.progress);
+        }
+        let mut arguments = Vec::new();
+        for text in self.added.iter().map(|text| text.trim()) {
+            match ceilings.get(text) {
+                Some(version) => arguments.push(format!("{text}@<{version}")),
+                None => arguments.push(argument(text, set)?),
+            }
+        }
+        run(self.node, "install", &arguments, set, section, self.progress)
+    }
+
+    fn named(&self) -> BTreeSet<String> {
+        let names = self.added.iter().map(|text| match text.trim().rsplit_once('@') {
+            Some((name, _version)) if !name.is_empty() => name,
+            _ => text.trim(),
+        });
+        names.map(String::from).collect()
+    }
+
+    /// Only a package that was named with no version, range or tag.
+    fn may_be_older(&self, name: &str) -> bool {
+        self.added.iter().any(|text| text.trim() == name)
+    }
+}
+
+/// Runs npm in `set`, and records the outcome in `section`.
+fn run(
     node: &Path,
-    edit: &Edit,
+    action: &str,
+    arguments: &[String],
+    set: &Path,
     section: &mut Section,
-    change: &PendingSet,
     progress: &Progress,
 ) -> Result<()> {
-    let set = change.folder();
-    change.copy(&CONTENTS)?;
-    if !set.join("package.json").exists() {
-        fs::write(set.join("package.json"), r#"{"name": "cordon-packages", "private": true}"#)?;
-    }
-    let (action, arguments) = match edit {
-        Edit::Add(specs) => {
-            ("install", specs.iter().map(|text| argument(text.trim(), set)).collect::<Result<_>>()?)
-        }
-        Edit::Remove(names) => {
-            names.iter().try_for_each(|name| section.remove_request(name))?;
-            ("uninstall", names.to_vec())
-        }
-    };
     progress.step("Running npm");
     let no_subprocesses = tempfile::NamedTempFile::with_suffix(".cjs")?;
     fs::write(&no_subprocesses, include_str!("npm_alone.js"))?;

@@ -1,15 +1,18 @@
 //! Python packages, installed only from wheels. A set keeps its wheels, so that the next set can reuse them.
 
-use super::sets::{Edit, PendingSet, Section};
+use super::search::{Ceilings, Installer};
+use super::sets::{PendingSet, Section};
+use super::spec::Spec;
 use crate::cli::progress::Progress;
 use crate::job::quoted;
-use crate::runtime::packages::{PYTHON_FOLDER, normalized, python_in_set, python_own};
-use anyhow::{Context, Result, bail, ensure};
+use crate::runtime::packages::{PYTHON_FOLDER, Versions, normalized, python_in_set, python_own};
+use anyhow::{Context, Result};
 use regex::Regex;
-use std::collections::BTreeMap;
+use serde::Deserialize;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const WHEELS: &str = "wheels";
@@ -27,116 +30,261 @@ const KNOWN_FAILURES: [(&str, &str); 4] = [
     ),
 ];
 
-/// A package as the operator names it.
-#[derive(Debug, PartialEq)]
-struct Spec {
-    name: String,
-    /// The name with its extras, or the name of a wheel's file.
-    requested: String,
-    argument: OsString,
+/// The first pip that can report what it would install, given what the interpreter has.
+const FIRST_PIP_WITH_REPORT: [u32; 2] = [22, 2];
+
+/// How long pip may go through older releases for ones that suit the system's packages.
+const BACKTRACKING_SECONDS: u32 = 120;
+
+/// One change to the Python packages.
+pub struct Pip<'a> {
+    python: &'a Path,
+    progress: &'a Progress,
+    /// What the interpreter has without a set.
+    system: Versions,
+    /// The packages that this change adds. A removal has none.
+    named: Vec<Spec>,
+    /// The packages that were added before and stay, each pinned to its version.
+    earlier: Vec<Spec>,
+    old_wheels: Option<PathBuf>,
 }
 
-impl Spec {
-    fn parse(text: &str) -> Result<Self> {
-        let text = text.trim();
-        if text.ends_with(".whl") && !text.contains("://") {
-            let path = std::path::absolute(text)?;
-            ensure!(path.is_file(), "{} is no file", quoted(text));
-            let requested = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            let name = normalized(requested.split('-').next().unwrap_or_default());
-            return Ok(Self { name, requested, argument: path.into() });
-        }
-        let named = Regex::new(r"(?-u)^([[:alnum:]][\w.-]*) *(\[[\w., -]*\])? *([<>=!~][<>=!~\w.*+, -]*)?$")?;
-        let archive = Regex::new(r"(?i-u)\.(zip|tar|t[gbxl]z|tar\.\w+)($|[\[ <>=!~])")?;
-        let parts = if archive.is_match(text) { None } else { named.captures(text) };
-        let Some(parts) = parts else {
-            bail!(
-                "{} is neither a name, such as pandas or 'pandas>=2', nor a .whl file. Source archives, folders and \
-                 URLs are refused, since building them runs their code. For an npm package, pass --npm",
-                quoted(text)
-            );
-        };
-        let name = normalized(&parts[1]);
-        let requested = format!("{name}{}", parts.get(2).map_or("", |extras| extras.as_str()));
-        Ok(Self { name, requested, argument: text.into() })
+/// The output of `pip install --report`.
+#[derive(Deserialize)]
+struct Plan {
+    install: Vec<Planned>,
+}
+
+#[derive(Deserialize)]
+struct Planned {
+    metadata: Metadata,
+    /// Whether it was asked for by a path or URL.
+    is_direct: bool,
+    download_info: Download,
+}
+
+#[derive(Deserialize)]
+struct Metadata {
+    name: String,
+    version: String,
+}
+
+#[derive(Deserialize)]
+struct Download {
+    url: String,
+}
+
+impl Plan {
+    fn versions(&self) -> Versions {
+        let all = self.install.iter().map(|planned| &planned.metadata);
+        all.map(|Metadata { name, version }| (normalized(name), version.clone())).collect()
     }
 }
 
-pub fn edit(
-    python: &Path,
-    edit: &Edit,
-    section: &mut Section,
-    change: &PendingSet,
-    progress: &Progress,
-) -> Result<()> {
-    let mut arguments = BTreeMap::new();
-    match edit {
-        Edit::Remove(names) => {
-            names.iter().try_for_each(|name| section.remove_request(&normalized(name.trim())))?
+impl<'a> Pip<'a> {
+    /// `section` is that of the set `old`, without the requests that this change removes.
+    pub fn new(
+        python: &'a Path,
+        named: Vec<Spec>,
+        section: &Section,
+        old: Option<&Path>,
+        progress: &'a Progress,
+    ) -> Self {
+        let system = python_own(python);
+        let old_wheels = old.map(|old| old.join(WHEELS)).filter(|folder| folder.exists());
+        let mut earlier = Vec::new();
+        for (name, requested) in &section.requested {
+            if named.iter().any(|spec| spec.name == *name) {
+                continue;
+            }
+            let argument = match (&old_wheels, section.installed.get(name).or(system.get(name))) {
+                (Some(folder), _) if requested.ends_with(".whl") => folder.join(requested).into(),
+                (_, Some(version)) => format!("{requested}=={version}").into(),
+                _ => requested.into(),
+            };
+            earlier.push(Spec {
+                name: name.clone(),
+                requested: requested.clone(),
+                argument,
+                is_pinned: true,
+            });
         }
-        Edit::Add(specs) => {
-            for text in *specs {
-                let Spec { name, requested, argument } = Spec::parse(text)?;
-                ensure!(
-                    arguments.insert(name.clone(), argument).is_none(),
-                    "{} is named twice",
-                    quoted(&name)
-                );
-                section.requested.insert(name, requested);
+        Self { python, progress, system, named, earlier, old_wheels }
+    }
+
+    fn specs(&self) -> impl Iterator<Item = &Spec> {
+        self.named.iter().chain(&self.earlier)
+    }
+
+    fn is_requested(&self, name: &str) -> bool {
+        self.specs().any(|spec| spec.name == name)
+    }
+
+    /// Downloads into `wheels` whatever the request needs and the system lacks.
+    fn fetch(&self, wheels: &Path, ceilings: &Ceilings) -> Result<()> {
+        let mut constraints: Vec<_> =
+            ceilings.iter().map(|(name, version)| format!("{name}<{version}")).collect();
+        // The set's NumPy shadows the interpreter's, and libraries built for NumPy 1 do not load under NumPy 2.
+        if let Some(version) = self.system.get("numpy")
+            && !self.is_requested("numpy")
+        {
+            constraints.push(format!("numpy=={}.*", version.split('.').next().unwrap_or_default()));
+        }
+        let mut download = self.with_sources(pip(self.python, "download", None));
+        download.arg("--dest").arg(wheels);
+        let constraints_file = tempfile::NamedTempFile::new()?;
+        if self.can_plan() {
+            let wanted = self.downloads(&self.plan_keeping_the_system(&constraints)?);
+            if wanted.is_empty() {
+                return Ok(());
+            }
+            download.args(["--no-deps", "--"]).args(wanted);
+        } else {
+            self.progress.warn(format_args!(
+                "the jobs' pip is older than 22.2 and cannot tell which of the system's packages would do, so the \
+                 set gets its own copy of each; upgrade pip to keep the system's"
+            ));
+            fs::write(&constraints_file, constraints.join("\n"))?;
+            download.arg("--constraint").arg(constraints_file.path());
+            download.arg("--").args(self.specs().map(|spec| &spec.argument));
+        }
+        self.progress.run(download, &KNOWN_FAILURES)
+    }
+
+    fn can_plan(&self) -> bool {
+        let Some(version) = self.system.get("pip") else { return true };
+        let numbers: Vec<u32> = version.split('.').map_while(|part| part.parse().ok()).collect();
+        numbers[..] >= FIRST_PIP_WITH_REPORT[..]
+    }
+
+    /// pip keeps an installed package that is good enough, but replaces it sooner than take an older release of
+    /// what needs it. So if its plan shadows a system package unasked, this looks for a plan that does not.
+    fn plan_keeping_the_system(&self, constraints: &[String]) -> Result<Plan> {
+        let newest = self.plan(constraints, None)?;
+        let newest_versions = newest.versions();
+        let shadowed = newest_versions.keys().filter(|name| self.system.contains_key(*name));
+        let (asked, unasked): (Vec<_>, Vec<_>) = shadowed.partition(|name| self.is_requested(name));
+        if unasked.is_empty() {
+            return Ok(newest);
+        }
+        let mut constraints = constraints.to_vec();
+        let valid_version = Regex::new(r"(?-u)^\d+(\.\d+)*((a|b|rc|\.post|\.dev)\d+)*(\+[[:alnum:].]+)?$")?;
+        for (name, version) in &self.system {
+            // Some of Debian's packages give 0.0.0 as their version, which only ancient releases would accept.
+            if !asked.contains(&name) && version != "0.0.0" && valid_version.is_match(version) {
+                constraints.push(format!("{name}=={version}"));
             }
         }
+        let Ok(keeping) = self.plan(&constraints, Some(BACKTRACKING_SECONDS)) else { return Ok(newest) };
+        let kept = unasked.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+        for (name, version) in keeping.versions() {
+            if let Some(newer) = newest_versions.get(&name)
+                && *newer != version
+                && self.is_requested(&name)
+            {
+                self.progress.warn(format_args!(
+                    "taking {name} {} and not {}, to keep the system's {kept}; name a version to choose another",
+                    version.escape_debug(),
+                    newer.escape_debug()
+                ));
+            }
+        }
+        Ok(keeping)
     }
-    // What was added earlier keeps its version.
-    let old_wheels = change.old.as_ref().map(|old| old.join(WHEELS)).filter(|folder| folder.exists());
-    for (name, requested) in &section.requested {
-        arguments.entry(name.clone()).or_insert_with(|| match (&old_wheels, section.installed.get(name)) {
-            (Some(folder), _) if requested.ends_with(".whl") => folder.join(requested).into(),
-            (_, Some(version)) => format!("{requested}=={version}").into(),
-            _ => requested.into(),
-        });
-    }
-    let wheels = change.folder().join(WHEELS);
-    let target = change.folder().join(PYTHON_FOLDER);
-    if !arguments.is_empty() {
-        progress.step("Fetching wheels");
-        let constraints = tempfile::NamedTempFile::new()?;
-        if !arguments.contains_key("numpy") {
-            fs::write(&constraints, numpy_constraint(python))?;
-        }
-        let mut fetch = pip(python, "download");
-        fetch.arg("--dest").arg(&wheels).arg("--constraint").arg(constraints.path());
-        if let Some(folder) = &old_wheels {
-            fetch.arg("--find-links").arg(folder);
-        }
-        if matches!(edit, Edit::Remove(_)) {
-            fetch.arg("--no-index");
-        }
-        fetch.arg("--").args(arguments.values());
-        progress.run(fetch, &KNOWN_FAILURES)?;
 
-        progress.step("Unpacking wheels");
-        let mut unpack = pip(python, "install");
-        unpack.args(["--no-index", "--no-deps", "--no-user", "--target"]).arg(&target).arg("--");
-        for wheel in fs::read_dir(&wheels).context("pip fetched nothing")? {
+    fn plan(&self, constraints: &[String], seconds: Option<u32>) -> Result<Plan> {
+        let folder = tempfile::tempdir()?;
+        let (constraints_file, report) =
+            (folder.path().join("constraints.txt"), folder.path().join("report.json"));
+        fs::write(&constraints_file, constraints.join("\n"))?;
+        let mut command = self.with_sources(pip(self.python, "install", seconds));
+        // A dry run changes nothing, but some releases of pip refuse one for the system's Python without this.
+        command.env("PIP_BREAK_SYSTEM_PACKAGES", "1");
+        // The operator's own settings must not make pip pass over what is installed.
+        command.envs(["PIP_UPGRADE", "PIP_IGNORE_INSTALLED", "PIP_FORCE_REINSTALL"].map(|name| (name, "0")));
+        command.args(["--dry-run", "--no-user", "--report"]).arg(&report);
+        command.arg("--constraint").arg(constraints_file);
+        command.arg("--").args(self.specs().map(|spec| &spec.argument));
+        self.progress.run(command, &KNOWN_FAILURES)?;
+        serde_json::from_slice(&fs::read(report).context("pip wrote no report")?)
+            .context("cannot read pip's report")
+    }
+
+    /// The arguments that make pip download what `plan` lists. A wheel that was named by its file is always
+    /// taken, even if the system has a package of the same version.
+    fn downloads(&self, plan: &Plan) -> Vec<OsString> {
+        let files: Vec<_> = self.specs().filter(|spec| spec.is_file()).collect();
+        let mut arguments: Vec<_> = files.iter().map(|spec| spec.argument.clone()).collect();
+        for Planned { metadata, is_direct, download_info } in &plan.install {
+            let name = normalized(&metadata.name);
+            if files.iter().any(|spec| spec.name == name) {
+                continue;
+            }
+            if *is_direct {
+                arguments.push(download_info.url.clone().into());
+            } else {
+                arguments.push(format!("{name}=={}", metadata.version).into());
+            }
+        }
+        arguments
+    }
+
+    /// Lets pip reuse the old set's wheels. A removal needs nothing else.
+    fn with_sources(&self, mut command: Command) -> Command {
+        if let Some(folder) = &self.old_wheels {
+            command.arg("--find-links").arg(folder);
+        }
+        if self.named.is_empty() {
+            command.arg("--no-index");
+        }
+        command
+    }
+
+    fn unpack(&self, wheels: &Path, target: &Path) -> Result<()> {
+        let mut unpack = pip(self.python, "install", None);
+        unpack.args(["--no-index", "--no-deps", "--no-user", "--target"]).arg(target).arg("--");
+        for wheel in fs::read_dir(wheels)? {
             unpack.arg(wheel?.path());
         }
-        progress.run(unpack, &KNOWN_FAILURES)?;
+        self.progress.run(unpack, &KNOWN_FAILURES)
     }
-    section.installed = python_in_set(change.folder());
-    Ok(())
 }
 
-/// A pip constraint that keeps NumPy at the interpreter's own major version. The set's NumPy shadows the
-/// interpreter's, and libraries built for NumPy 1 do not load under NumPy 2.
-fn numpy_constraint(python: &Path) -> String {
-    let own = python_own(python);
-    let major = own.get("numpy").and_then(|version| version.split('.').next());
-    major.map(|major| format!("numpy=={major}.*")).unwrap_or_default()
+impl Installer for Pip<'_> {
+    fn install(&self, set: &PendingSet, section: &mut Section, ceilings: &Ceilings) -> Result<()> {
+        let wheels = set.folder().join(WHEELS);
+        if self.specs().next().is_some() {
+            self.progress.step("Fetching wheels");
+            self.fetch(&wheels, ceilings)?;
+        }
+        if wheels.exists() {
+            self.progress.step("Unpacking wheels");
+            self.unpack(&wheels, &set.folder().join(PYTHON_FOLDER))?;
+        }
+        section.requested.extend(self.named.iter().map(|spec| (spec.name.clone(), spec.requested.clone())));
+        section.installed = python_in_set(set.folder());
+        section.from_system = self.system.clone();
+        section
+            .from_system
+            .retain(|name, _| self.is_requested(name) && !section.installed.contains_key(name));
+        Ok(())
+    }
+
+    fn named(&self) -> BTreeSet<String> {
+        self.named.iter().map(|spec| spec.name.clone()).collect()
+    }
+
+    fn may_be_older(&self, name: &str) -> bool {
+        !self.named.is_empty() && !self.specs().any(|spec| spec.name == name && spec.is_pinned)
+    }
 }
 
-fn pip(python: &Path, action: &str) -> Command {
+/// pip is ended by `SIGALRM` after `seconds`, if they are given.
+fn pip(python: &Path, action: &str, seconds: Option<u32>) -> Command {
     let mut command = Command::new(python);
-    command.args(["-I", "-u", "-c", include_str!("pip_alone.py"), action]);
+    let alarm =
+        seconds.map(|seconds| format!("import signal; signal.alarm({seconds})\n")).unwrap_or_default();
+    command.args(["-I", "-u", "-c", &(alarm + include_str!("pip_alone.py")), action]);
     command.args([
         "--only-binary",
         ":all:",
@@ -146,33 +294,4 @@ fn pip(python: &Path, action: &str) -> Command {
         "off",
     ]);
     command
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_keeps_its_extras_but_not_its_versions() {
-        let Spec { name, requested, .. } = Spec::parse("Ruamel.YAML[jinja2] >=0.17, <1").unwrap();
-        assert_eq!((&*name, &*requested), ("ruamel-yaml", "ruamel-yaml[jinja2]"));
-    }
-
-    #[test]
-    fn what_could_be_built_or_be_an_option_is_refused() {
-        for text in [
-            "",
-            "-e.",
-            ".",
-            "a/b",
-            "a-1.tar.gz",
-            "a.ZIP[b]",
-            "a @ file:///a",
-            "git+ssh://a",
-            "x://a.whl",
-            "a\nb",
-        ] {
-            assert!(Spec::parse(text).is_err(), "{text}");
-        }
-    }
 }

@@ -27,18 +27,18 @@ pub struct Manifest {
     pub npm: Section,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Section {
     /// The packages that the operator added, by name, each with the specifier to give the installer next
     /// time.
     pub requested: BTreeMap<String, String>,
     pub installed: Versions,
-}
-
-/// What the operator asked for: packages to add, or the names of packages to remove.
-pub enum Edit<'a> {
-    Add(&'a [String]),
-    Remove(&'a [String]),
+    /// The requested packages that are not in the set, since the system's own satisfy the request.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub from_system: Versions,
+    /// For each dependency whose newer releases failed a trial, the version that it stays below.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ceilings: Versions,
 }
 
 impl Section {
@@ -92,9 +92,14 @@ impl SetStore {
         Ok(Self { folder: folder.canonicalize()?, lock })
     }
 
+    /// The set in force.
+    pub fn current(&self) -> Option<PathBuf> {
+        self.folder.join("current").canonicalize().ok()
+    }
+
     pub fn begin(&self) -> Result<PendingSet> {
         let new = tempfile::Builder::new().prefix(PREFIX).rand_bytes(ID_LENGTH).tempdir_in(&self.folder)?;
-        Ok(PendingSet { old: self.folder.join("current").canonicalize().ok(), new })
+        Ok(PendingSet { old: self.current(), new })
     }
 
     /// Points `current` at the new set, and deletes old sets. It keeps the previous one, which a daemon may
@@ -129,6 +134,11 @@ impl SetStore {
 impl PendingSet {
     pub fn folder(&self) -> &Path {
         self.new.path()
+    }
+
+    /// Makes the set readable by jobs, so that it can be tried.
+    pub fn seal(&self) -> Result<()> {
+        seal(self.folder())
     }
 
     /// Hard-links these files and folders of the old set into the new one.

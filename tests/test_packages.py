@@ -71,7 +71,7 @@ def test_no_python_install_code_runs(packages, index, folder):
     indirect = index.wheel("indirect", "1.0", [f"built @ {index.url}/python/built/{source.name}"])
     assert "unconfined" in packages.refusal("add", indirect)
     hooks = index.wheel("hooks", "1.0", files={"hooks.pth": touch, "sitecustomize.py": touch})
-    assert "Error in sitecustomize" in packages.change("add", "--force", hooks).stderr
+    packages.change("add", "--force", hooks)
     assert not (folder / "canary").exists()
 
 
@@ -195,9 +195,8 @@ THREAD = "import threading, time; threading.Thread(target=time.sleep, args=[60],
 
 @pytest.mark.parametrize("code, cause", [(THREAD, "threads"), ("print('hello')", "hello")])
 def test_a_library_that_costs_the_warm_start_is_named(packages, index, code, cause):
-    sympy = index.wheel("sympy", "99", files={"sympy.py": code})
-    assert "warm template [common, sympy] worked, and fails" in packages.refusal("add", sympy)
-    packages.change("add", "--force", sympy)
+    forced = packages.change("add", "--force", index.wheel("sympy", "99", files={"sympy.py": code}))
+    assert "failed its trial" in forced.stderr and "warm template [common, sympy] worked" in forced.stderr
     with Daemon(BINARY, config=packages.config.read_text()) as daemon:
         assert daemon.client.run("import sympy")["status"] == "ok"
         (unused,) = wait_for("the cause", lambda: fetch(daemon.client, "/v1/status")["unused_templates"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import functools
 import json
 import os
 import re
@@ -37,6 +38,7 @@ PROGRAMS = {name: code for features in FEATURES.values() for name, code in featu
 PROGRAMS["python"] = "pass"
 
 
+@functools.lru_cache(maxsize=None)  # noqa: UP033 (Python 3.8 has no functools.cache)
 def run(check: str) -> dict[str, Any]:
     """Each check has a fresh interpreter, as a job has."""
     command = [sys.executable, "-c", PROGRAMS.get(check, check)]
@@ -114,6 +116,12 @@ def imports_any(path: Path, names: set[str]) -> bool:
     return False
 
 
+def import_checks(package: str, modules: list[str]) -> list[str]:
+    """The module that has the package's name must import. If there is none, any of its modules will do."""
+    namesakes = [module for module in modules if normalized(module) == package]
+    return [f"import {module}" for module in namesakes or modules]
+
+
 def survey(requested: list[str], changed: list[str], preloads: list[str]) -> tuple[set[str], dict[str, Any]]:
     """The checks to run, and the rest of the report."""
     packages = modules_by_package()
@@ -121,6 +129,14 @@ def survey(requested: list[str], changed: list[str], preloads: list[str]) -> tup
     system = {module: path for folder in folders for module, path in modules_in(folder)}
     taken = set(system) | STARTUP_HOOKS | set(getattr(sys, "stdlib_module_names", ()))
     shadowing = [name for name in changed if taken.intersection(packages.get(name, ()))]
+    imports = {name: import_checks(name, packages.get(name, [])) for name in requested}
+    owners = {top_level(module): name for name, own in packages.items() for module in own}
+    report = {"imports": imports, "owners": owners, "shadowing": shadowing}
+    # A set whose new package does not import is of no use, so the slower checks are left out.
+    for name in changed:
+        if imports.get(name) and not any(run(check)["ok"] for check in imports[name]):
+            return set(imports[name]), report
+
     new_names = {top_level(module) for name in changed for module in packages.get(name, ())}
     if shadowing:
         affected = set(system)
@@ -133,18 +149,8 @@ def survey(requested: list[str], changed: list[str], preloads: list[str]) -> tup
     if shadowing:
         checks.update(name for module in modules & set(FEATURES) for name in FEATURES[module])
 
-    imports = {}
-    for name in requested:
-        own = packages.get(name, [])
-        namesakes = [module for module in own if normalized(module) == name]
-        imports[name] = [f"import {module}" for module in namesakes or own]
     is_preloaded = not new_names.isdisjoint(map(top_level, preloads))
-    return checks, {
-        "imports": imports,
-        "owners": {top_level(module): name for name, own in packages.items() for module in own},
-        "shadowing": shadowing,
-        "affects_templates": bool(shadowing or affected or is_preloaded),
-    }
+    return checks, {**report, "affects_templates": bool(shadowing or affected or is_preloaded)}
 
 
 def main() -> None:

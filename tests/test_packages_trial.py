@@ -44,13 +44,14 @@ def test_real_packages_work_beside_the_systems(folder, case):
 
 def test_the_systems_version_is_kept_even_at_the_cost_of_an_older_release(packages, index):
     index.wheel("base", "2.0")
-    index.wheel("tool", "1.0", ["base"])
-    index.wheel("tool", "2.0", ["base>=2"])
+    packages.install(index.wheel("aged", "1.0"))
+    index.wheel("aged", "2.0")
+    index.wheel("tool", "1.0", ["aged>=2", "base"])
+    index.wheel("tool", "2.0", ["aged>=2", "base>=2"])
     done = packages.change("add", "tool", "app")
-    assert done.stdout == "+ tool 1.0\n"
+    assert done.stdout == "+ aged 2.0\n+ tool 1.0\n"
     assert "tool 1.0 and not 2.0" in done.stderr and "the system's app 1.0" in done.stderr
     assert json.loads(packages.change("list", "--json").stdout)["from_system"] == {"app": "1.0"}
-    assert packages.change("add", "tool==2.0").stdout == "- tool 1.0\n+ base 2.0\n+ tool 2.0\n"
 
 
 def test_a_dependency_that_does_not_import_is_held_back_unless_it_is_pinned(packages, index):

@@ -95,14 +95,18 @@ impl Runtime {
         folder_of(self.engine.as_ref().unwrap_or(&self.program))
     }
 
-    /// The variables that every job of this language starts with.
-    pub fn environment(&self, limits: &Limits) -> Variables {
+    fn usual_path(&self) -> String {
         const SYSTEM: [&str; 3] = ["/usr/local/bin", "/usr/bin", "/bin"];
         // Its own folder comes first, so that a subprocess gets the same interpreter.
         let own = self.program_folder();
         let path: Vec<_> =
             [own].into_iter().chain(SYSTEM.into_iter().filter(|folder| *folder != own)).collect();
-        let path = path.join(":");
+        path.join(":")
+    }
+
+    /// The variables that every job of this language starts with.
+    pub fn environment(&self, limits: &Limits) -> Variables {
+        let path = self.usual_path();
         let common = [
             ("PATH", &*path),
             ("HOME", "/home/job"),
@@ -120,6 +124,7 @@ impl Runtime {
         }
         text.replace("{program}", &self.program.to_string_lossy())
             .replace("{engine}", &self.engine.as_ref().unwrap_or(&self.program).to_string_lossy())
+            .replace("{usual_path}", &self.usual_path())
             .replace("{helpers}", HELPER_FOLDER)
             .replace("{bin}", folder_of(&self.program))
             .replace("{folder}", &format!("{HELPER_FOLDER}/{}", self.name))

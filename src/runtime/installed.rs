@@ -2,7 +2,7 @@
 
 use super::built_in::SESSION_COMMANDS_FOLDER;
 use super::definition::{Definition, RuntimeChoice};
-use crate::job::{Limits, quoted};
+use crate::job::quoted;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -30,14 +30,13 @@ impl Runtime {
         for name in self.definition.session.iter().flat_map(|driver| &driver.names) {
             self.links.push((Path::new(SESSION_COMMANDS_FOLDER).join(name.as_str()), self.program.clone()));
         }
-        if packages.is_some() && self.definition.packages_env.contains_key("PATH") {
-            // The set's folders go before the usual PATH, and do not replace it.
-            let usual = self.environment(&Limits::DEFAULT).remove("PATH").unwrap_or_default();
-            self.definition.env.insert("PATH".to_owned(), usual);
-        }
         let Definition { env, packages_env, packages_links, imports_env, .. } = &mut self.definition;
         env.extend(choice.env);
         if let Some(set) = packages.filter(|_| !packages_env.is_empty() || !packages_links.is_empty()) {
+            if packages_env.contains_key("PATH") {
+                // The set's folders go before the usual PATH, and do not replace it.
+                env.entry("PATH".to_owned()).or_insert_with(|| "{usual_path}".to_owned());
+            }
             prepend(env, packages_env, "{packages}", PACKAGES_LINK);
             self.links.push((PACKAGES_LINK.into(), set.to_owned()));
             let links = packages_links

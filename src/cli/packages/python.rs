@@ -4,16 +4,15 @@ use super::search::{Ceilings, Installer};
 use super::sets::{PendingSet, Section};
 use super::spec::Spec;
 use crate::cli::progress::Progress;
-use crate::job::quoted;
 use crate::runtime::packages::{PYTHON_FOLDER, Versions, normalized, python_in_set, python_own};
 use anyhow::{Context, Result};
-use regex::Regex;
 use serde::Deserialize;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 const WHEELS: &str = "wheels";
 /// The folders of a set that belong to Python.
@@ -33,8 +32,10 @@ const KNOWN_FAILURES: [(&str, &str); 4] = [
 /// The first pip that can report what it would install, given what the interpreter has.
 const FIRST_PIP_WITH_REPORT: [u32; 2] = [22, 2];
 
-/// How long pip may go through older releases for ones that suit the system's packages.
-const BACKTRACKING_SECONDS: u32 = 120;
+/// How long pip may go through older releases for ones that suit one of the system's packages.
+const BACKTRACKING_SECONDS: u32 = 90;
+/// After this long, no such search is begun for another package.
+const KEEPING_TIME: Duration = Duration::from_secs(300);
 
 /// One change to the Python packages.
 pub struct Pip<'a> {
@@ -158,38 +159,46 @@ impl<'a> Pip<'a> {
     }
 
     /// pip keeps an installed package that is good enough, but replaces it sooner than take an older release of
-    /// what needs it. So if its plan shadows a system package unasked, this looks for a plan that does not.
+    /// what needs it. So each system package that a plan shadows unasked is pinned in turn, and stays pinned if
+    /// pip then finds another plan.
     fn plan_keeping_the_system(&self, constraints: &[String]) -> Result<Plan> {
-        let newest = self.plan(constraints, None)?;
-        let newest_versions = newest.versions();
-        let shadowed = newest_versions.keys().filter(|name| self.system.contains_key(*name));
-        let (asked, unasked): (Vec<_>, Vec<_>) = shadowed.partition(|name| self.is_requested(name));
-        if unasked.is_empty() {
-            return Ok(newest);
-        }
+        let mut plan = self.plan(constraints, None)?;
+        let newest = plan.versions();
         let mut constraints = constraints.to_vec();
-        let valid_version = Regex::new(r"(?-u)^\d+(\.\d+)*((a|b|rc|\.post|\.dev)\d+)*(\+[[:alnum:].]+)?$")?;
-        for (name, version) in &self.system {
-            // Some of Debian's packages give 0.0.0 as their version, which only ancient releases would accept.
-            if !asked.contains(&name) && version != "0.0.0" && valid_version.is_match(version) {
-                constraints.push(format!("{name}=={version}"));
+        let mut considered = BTreeSet::new();
+        let mut kept = Vec::new();
+        let started = Instant::now();
+        while started.elapsed() < KEEPING_TIME {
+            let is_next = |name: &String| self.is_worth_keeping(name) && !considered.contains(name);
+            let Some(name) = plan.versions().into_keys().find(is_next) else { break };
+            constraints.push(format!("{name}=={}", self.system[&name]));
+            if let Ok(keeping) = self.plan(&constraints, Some(BACKTRACKING_SECONDS)) {
+                plan = keeping;
+                kept.push(name.clone());
+            } else {
+                constraints.pop();
             }
+            considered.insert(name);
         }
-        let Ok(keeping) = self.plan(&constraints, Some(BACKTRACKING_SECONDS)) else { return Ok(newest) };
-        let kept = unasked.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
-        for (name, version) in keeping.versions() {
-            if let Some(newer) = newest_versions.get(&name)
+        for (name, version) in plan.versions() {
+            if let Some(newer) = newest.get(&name)
                 && *newer != version
                 && self.is_requested(&name)
             {
                 self.progress.warn(format_args!(
-                    "taking {name} {} and not {}, to keep the system's {kept}; name a version to choose another",
+                    "taking {name} {} and not {}, to keep the system's {}; name a version to choose another",
                     version.escape_debug(),
-                    newer.escape_debug()
+                    newer.escape_debug(),
+                    kept.join(", ")
                 ));
             }
         }
-        Ok(keeping)
+        Ok(plan)
+    }
+
+    fn is_worth_keeping(&self, name: &str) -> bool {
+        // Some of Debian's packages give 0.0.0 as their version, which only ancient releases would accept.
+        !self.is_requested(name) && self.system.get(name).is_some_and(|version| version != "0.0.0")
     }
 
     fn plan(&self, constraints: &[String], seconds: Option<u32>) -> Result<Plan> {

@@ -145,7 +145,9 @@ impl Failure {
         suspects.reverse();
         let is_separator = |c: char| !c.is_alphanumeric() && c != '_';
         suspects.extend(what.split(is_separator).chain(output.split(is_separator)).filter_map(owner));
-        suspects.extend(report.shadowing.iter().cloned());
+        if suspects.is_empty() {
+            suspects.extend(report.shadowing.iter().cloned());
+        }
         let lines = messages(output);
         let cause = lines.iter().rfind(|line| line.contains("Error")).or(lines.last());
         Self {

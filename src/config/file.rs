@@ -63,6 +63,9 @@ pub struct Config {
     /// For the same: the one policy, beside the default, that needs compiling.
     #[serde(skip)]
     pub only_policy: Option<String>,
+    /// A package set that is being tried, in place of the one in force.
+    #[serde(skip)]
+    pub trial_set: Option<PathBuf>,
     /// For commands with no daemon: the one environment to load, which need not have been given its name yet.
     #[serde(skip)]
     pub only_build: Option<crate::environment::Build>,

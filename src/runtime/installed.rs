@@ -55,6 +55,10 @@ impl Runtime {
         let Definition { env, packages_env, packages_links, imports_env, .. } = &mut self.definition;
         env.extend(choice.env);
         if let Some(set) = packages.filter(|_| !packages_env.is_empty() || !packages_links.is_empty()) {
+            if packages_env.contains_key("PATH") {
+                // The set's folders go before the usual PATH, and do not replace it.
+                env.entry("PATH".to_owned()).or_insert_with(|| "{usual_path}".to_owned());
+            }
             prepend(env, packages_env, "{packages}", PACKAGES_LINK);
             self.links.push((PACKAGES_LINK.into(), set.to_owned()));
             let links = packages_links

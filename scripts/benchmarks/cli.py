@@ -15,6 +15,7 @@ from benchmarks import (
     cases,
     cold,
     corpus,
+    environments,
     fairness,
     growth,
     guard,
@@ -44,6 +45,7 @@ SECTIONS: dict[str, Callable[[Settings], None]] = {
     "guard": guard.run,
     "session": session.run,
     "workspace": workspace.run,
+    "environments": environments.run,
     "fairness": fairness.run,
     "growth": growth.run,
 }

@@ -1,0 +1,71 @@
+"""A warm Python job in an image and with a volume, beside one on the host; and jobs while an environment is made."""
+
+import subprocess
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from benchmarks.blocks import Rival, alternate
+from benchmarks.connection import Exchange
+from benchmarks.measure import Latency, timed
+from benchmarks.settings import Settings
+from benchmarks.table import print_table
+from harness.config import to_toml
+from harness.daemon import Daemon
+from harness.debian_image import write_debian_image
+from harness.pools import run_warm
+
+CODE = "print(1)"
+KINDS: dict[str, dict[str, object]] = {
+    "On the host": {},
+    "In an image": {"environment": "debian"},
+    "With a volume": {"volumes": ["data"]},
+}
+BLOCKS = 10
+PACES = {"Back to back": 0.0, "20 ms apart": 0.02}
+
+
+def compare_kinds(daemon: Daemon, rounds: int) -> None:
+    rows = []
+    with ExitStack() as stack:
+        jobs = []
+        for fields in KINDS.values():
+            run_warm(daemon.client, CODE, "python", **fields)
+            request = {"language": "python", "code": CODE, **fields}
+            jobs.append(stack.enter_context(closing(Exchange(daemon.client, "POST", "/v1/run", request))))
+        for pace, pause in PACES.items():
+            rivals = [Rival(job.stdout, max(rounds // 4, 1), lead_in=3) for job in jobs]
+            alternate(rivals, "1\n", BLOCKS, pause)
+            for kind, rival in zip(KINDS, rivals, strict=True):
+                rows.append([kind, pace, str(rival.latency), f"{rival.latency.p50 / rivals[0].latency.p50:.2f}"])
+    title = "A warm Python job in ms, p50 / p99. The target for an image is 1.10."
+    print_table(title, ["Job", "Runs", "Time", "Ratio to the host"], rows)
+
+
+def measure_while_creating(daemon: Daemon, create: list[str | Path]) -> None:
+    with closing(Exchange(daemon.client, "POST", "/v1/run", {"language": "python", "code": CODE})) as job:
+        during = []
+        with subprocess.Popen(create, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as creating:
+            while creating.poll() is None:
+                during.append(timed(job.stdout, "1\n"))
+        if creating.returncode != 0:
+            raise RuntimeError(f"{create} failed")
+        otherwise = [timed(job.stdout, "1\n") for _ in during]
+    rows = [
+        [name, str(len(times)), str(Latency.of(times)), f"{max(times):.1f}"]
+        for name, times in (("While an image is replaced", during), ("Afterwards", otherwise))
+    ]
+    print_table("Python jobs back to back, in ms.", ["When", "Jobs", "p50 / p99", "Longest"], rows)
+
+
+def run(settings: Settings) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "data").mkdir()
+        source = write_debian_image(Path(folder) / "layout", ["python3-pandas"])
+        config = to_toml({"volume": [{"name": "data", "path": f"{folder}/data"}]})
+        with Daemon(settings.binary, config=config) as daemon:
+            create: list[str | Path] = [settings.binary, "env", "create", "debian", "--image", source]
+            create += ["--state-dir", daemon.state_dir]
+            subprocess.run(create, check=True, capture_output=True)
+            compare_kinds(daemon, settings.rounds)
+            measure_while_creating(daemon, create)

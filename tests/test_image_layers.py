@@ -246,7 +246,7 @@ def header_only(name, size):
         (tar_of(entry("a", pax_headers={"GNU.sparse.size": str(1 << 50)})), [], "raise --max-size"),
         (b"not a tar archive" * 100, [], "cannot read it as a tar archive"),
     ],
-    ids="size ratio short trailer sum count implied-folders depth header sparse garbage".split(),
+    ids=lambda value: "layer" if isinstance(value, bytes) else None,
 )
 def test_bombs_and_damaged_layers_are_refused(store, layer, flags, cause):
     assert cause in store.refusal(layout(store, (layer, gzipped(layer))), *flags)

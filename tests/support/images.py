@@ -10,11 +10,15 @@ import platform
 import re
 import subprocess
 import tarfile
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
 from support.cli import cordon
+
+try:
+    import tomllib
+except ImportError:
+    import tomli as tomllib  # pytest depends on it.
 
 ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"

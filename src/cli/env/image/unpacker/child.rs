@@ -75,7 +75,7 @@ fn confine() -> Result<()> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     prctl::set_dumpable(false)?;
     drop_capabilities()?;
-    let mut own = confinement(&internal::unpacker()?, FilterMode::Direct, &[])?;
+    let mut own = confinement(&internal::unpacker()?, FilterMode::Direct)?;
     own.paths.push(PathRule { path: ".".into(), access: PathAccess::Write });
     let abi = landlock_abi().context("images need Landlock, which this kernel lacks or has not enabled")?;
     restrict_self(abi, &own.paths, Scope::OwnDomain)?;

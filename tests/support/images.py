@@ -9,12 +9,17 @@ import os
 import platform
 import re
 import subprocess
+import sys
 import tarfile
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
 from support.cli import cordon
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib  # pytest depends on it.
 
 ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"

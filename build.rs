@@ -7,7 +7,7 @@ use std::{env, fs, io};
 
 fn main() -> io::Result<()> {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
-    for folder in ["guard", "policies", "runtimes", "tools"] {
+    for folder in ["guard", "policies", "recipes", "runtimes", "tools"] {
         println!("cargo::rerun-if-changed={folder}");
         let mut rows = rows(Path::new(folder), Path::new(""))?;
         rows.sort();

@@ -33,13 +33,28 @@ pub struct PythonRecord {
     /// The host's interpreter that the virtual environment is made on.
     pub base: PathBuf,
     pub version: String,
+    /// The host's, such as `x86_64`.
+    #[serde(default)]
+    pub architecture: String,
+    /// Lines of a requirements file that say where the wheels came from, without credentials.
+    #[serde(default)]
+    pub index_options: Vec<String>,
     /// Versions, by name.
     pub packages: BTreeMap<String, String>,
+    /// Of each package's wheel, by name.
+    #[serde(default)]
+    pub sha256: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NpmRecord {
-    /// Versions, by name.
+    /// Where the project's `.npmrc` and `.tgz` files are.
+    pub folder: PathBuf,
+    /// The text of `package.json`, with only its dependencies.
+    pub package_json: String,
+    /// The text of `package-lock.json`, which has every version and hash. Neither text has credentials.
+    pub lock: String,
+    /// The versions of the top-level packages, by name.
     pub packages: BTreeMap<String, String>,
 }
 

@@ -1,6 +1,7 @@
 //! `cordon env`
 
 mod create;
+mod export;
 mod image;
 mod requirements;
 
@@ -12,6 +13,8 @@ use std::path::PathBuf;
 pub enum Command {
     /// Build an environment from requirements or an image, or replace the one of that name
     Create(Box<create::Args>),
+    /// Print the record of an environment, from which `create --from-record` builds it again
+    Export(export::Args),
 }
 
 /// Where the environments are.
@@ -36,6 +39,7 @@ impl StoreArgs {
 pub fn main(command: Command) -> Result<u8> {
     match command {
         Command::Create(args) => create::main(&args),
+        Command::Export(args) => export::main(&args),
     }?;
     Ok(0)
 }

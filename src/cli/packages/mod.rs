@@ -4,6 +4,10 @@ mod npm;
 mod python;
 mod sets;
 
+pub(super) use npm::{KNOWN_FAILURES as NPM_FAILURES, npm_script};
+pub(super) use python::KNOWN_FAILURES as PIP_FAILURES;
+pub(super) use sets::seal;
+
 use super::output::{print, print_json};
 use super::progress::Progress;
 use crate::config::Config;

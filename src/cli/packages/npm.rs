@@ -17,7 +17,7 @@ const LOCK_FILE: &str = "package-lock.json";
 /// The files and folders of a set that belong to npm.
 pub const CONTENTS: [&str; 4] = ["node_modules", "package.json", LOCK_FILE, TARBALLS];
 
-const KNOWN_FAILURES: [(&str, &str); 2] = [
+pub const KNOWN_FAILURES: [(&str, &str); 2] = [
     ("cordon starts no program", "a package depends on source code, whose build would run unconfined"),
     ("E404", "the registry has no such package"),
 ];
@@ -123,7 +123,7 @@ fn argument(text: &str, set: &Path) -> Result<String> {
 }
 
 /// Finds `npm-cli.js`: beside the jobs' Node, or else on the PATH. A version manager's shim is skipped.
-fn npm_script(node: &Path) -> Result<PathBuf> {
+pub fn npm_script(node: &Path) -> Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = node.parent().map(Path::to_owned).into_iter().chain(std::env::split_paths(&path));
     let mut scripts =

@@ -16,7 +16,7 @@ const WHEELS: &str = "wheels";
 /// The folders of a set that belong to Python.
 pub const CONTENTS: [&str; 2] = [PYTHON_FOLDER, WHEELS];
 
-const KNOWN_FAILURES: [(&str, &str); 4] = [
+pub const KNOWN_FAILURES: [(&str, &str); 4] = [
     ("No module named pip", "the jobs' Python has no pip; install it (`apt-get install python3-pip`)"),
     ("cordon starts no program", "a package depends on source code, whose build would run unconfined"),
     ("ResolutionImpossible", "these versions do not go together; name the packages that may change too"),

@@ -175,7 +175,7 @@ fn mounted_sets() -> BTreeSet<String> {
 }
 
 /// Makes the set world-readable and its files read-only. Fails if a symbolic link leads out of it.
-fn seal(set: &Path) -> Result<()> {
+pub fn seal(set: &Path) -> Result<()> {
     for entry in WalkDir::new(set) {
         let entry = entry?;
         let path = entry.path();

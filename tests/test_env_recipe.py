@@ -1,0 +1,78 @@
+"""The recipe `data`, from the host's package index. Every job has the default limits."""
+
+import os
+import shutil
+
+import pytest
+
+from harness.daemon import Daemon, public_folder
+from harness.pools import run_warm
+from support.cli import BINARY
+from support.requirements import Builder
+from support.results import output
+from support.sessions import Session
+
+PROGRAMS = {
+    "numpy": ("import numpy; print(numpy.arange(4).sum())", "6"),
+    "scipy": ("from scipy import stats; print(stats.norm.cdf(0))", "0.5"),
+    "3D plot": (
+        "import matplotlib.pyplot as plt\n"
+        "axes = plt.figure().add_subplot(projection='3d'); axes.plot([1, 2], [1, 2], [1, 2])\n"
+        "plt.savefig('plot.png'); print(axes.name)",
+        "3d",
+    ),
+    "seaborn": ("import seaborn; print(len(seaborn.lineplot(x=[1, 2], y=[3, 4]).lines))", "1"),
+    "plotly": (
+        "import plotly.express as px; print(px.bar(x=[1], y=[2]).to_dict()['data'][0]['type'])",
+        "bar",
+    ),
+    "scikit-learn": (
+        "from sklearn.cluster import KMeans; print(len(set(KMeans(2).fit([[0], [1], [9]]).labels_)))",
+        "2",
+    ),
+    "pyarrow": ("import pyarrow; print(pyarrow.table({'n': [1, 2]}).num_rows)", "2"),
+    "openpyxl": ("import openpyxl; print(openpyxl.Workbook().active.title)", "Sheet"),
+    "Excel and Parquet": (
+        "import pandas as pd\n"
+        "pd.DataFrame({'n': [1, 2]}).to_excel('a.xlsx'); pd.read_excel('a.xlsx').to_parquet('a.parquet')\n"
+        "print(pd.read_parquet('a.parquet').n.sum())",
+        "3",
+    ),
+    "Pillow": ("from PIL import Image; print(Image.new('L', (2, 3)).height)", "3"),
+    "sympy": ("import sympy; print(sympy.diff('x**2'))", "2*x"),
+    "IPython": ("from IPython.display import display; display(7)", "7"),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    """CORDON_TEST_PYTHON names another Python to try the recipe on."""
+    folder = public_folder()
+    try:
+        builder = Builder(folder)
+        builder.create(
+            "data", "--recipe", "data", "--python", os.environ.get("CORDON_TEST_PYTHON", "/usr/bin/python3")
+        )
+        with Daemon(BINARY, config=builder.config.read_text()) as daemon:
+            yield daemon.client
+    finally:
+        shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_library_works_quietly_and_starts_warm(client, name):
+    code, printed = PROGRAMS[name]
+    result = run_warm(client, code, environment="data")
+    assert (output(result), result["stderr"]) == (f"{printed}\n", "")
+
+
+def test_all_import_together_in_a_cold_start(client):
+    code = "import numpy, pandas, scipy, matplotlib, seaborn, plotly, sklearn, pyarrow, openpyxl, PIL, sympy, IPython"
+    result = client.run(code, environment="data", env={"PYTHONHASHSEED": "1"}, limits={"timeout_ms": 120_000})
+    assert (result["status"], result["stderr"], result["isolation"]["start"]) == ("ok", "", "cold")
+
+
+def test_a_session_returns_a_seaborn_plot(client):
+    with Session(client, environment="data") as session:
+        result = session.run("import seaborn; seaborn.histplot([1, 2, 2])", timeout_ms=120_000)
+    assert (result["status"], result["stderr"], len(result["images"])) == ("ok", "", 1)

@@ -67,7 +67,8 @@ def test_a_library_works_quietly_and_starts_warm(client, name):
 
 
 def test_all_import_together_in_a_cold_start(client):
-    code = "import numpy, pandas, scipy, matplotlib, seaborn, plotly, sklearn, pyarrow, openpyxl, PIL, sympy, IPython"
+    code = "import numpy, pandas, scipy, matplotlib, seaborn, plotly, sklearn, pyarrow, openpyxl, PIL, sympy"
+    code += ", IPython"
     result = client.run(code, environment="data", env={"PYTHONHASHSEED": "1"}, limits={"timeout_ms": 120_000})
     assert (result["status"], result["stderr"], result["isolation"]["start"]) == ("ok", "", "cold")
 

@@ -16,14 +16,16 @@ impl Progress {
     pub fn new() -> Self {
         let style = ProgressStyle::with_template("{spinner} {prefix} [{elapsed}] {wide_msg:.dim}");
         let bar = ProgressBar::new_spinner().with_style(style.expect("the template is valid"));
-        bar.enable_steady_tick(Duration::from_millis(100));
         Self(bar.with_finish(ProgressFinish::AndClear))
     }
 
+    /// The first step starts the spinner's thread. Until then the process may fork, as finding an interpreter does.
     pub fn step(&self, what: impl Into<String>) {
         let what = what.into();
         if self.0.is_hidden() {
             eprintln!("{what}");
+        } else {
+            self.0.enable_steady_tick(Duration::from_millis(100));
         }
         self.0.set_prefix(what);
         self.0.set_message("");

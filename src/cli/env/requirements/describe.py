@@ -11,7 +11,7 @@ LIBRARY = os.path.dirname(os.__file__)
 
 
 def find_pip() -> str:
-    """The folder of the installed pip, or else the wheel that `ensurepip` would install. Empty without either."""
+    """The folder of the installed pip, or else the wheel of `ensurepip`. Empty without either."""
     for folder in site.getsitepackages([sys.base_prefix]):
         if os.path.isfile(os.path.join(folder, "pip", "__main__.py")):
             return folder

@@ -25,7 +25,7 @@ def copy_pip(source: Path, packages: Path) -> None:
 def main(packages: Path, path_in_cell: Path, pip: Path) -> None:
     if not any(packages.glob("pip-*.dist-info")):
         copy_pip(pip, packages)
-    # Failures are ignored, as pip ignores them: packages ship templates and code for other releases as `.py` files.
+    # Failures are ignored, as by pip: some `.py` files are templates, or code for other releases.
     compileall.compile_dir(
         packages,
         ddir=str(path_in_cell),

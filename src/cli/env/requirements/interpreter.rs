@@ -36,7 +36,7 @@ impl Interpreter {
     /// Without `named`, the one that jobs use.
     pub fn find(config: &Config, named: Option<&Path>) -> Result<Self> {
         let found = find_program(config, "python", named).with_context(|| match named {
-            Some(named) => format!("cannot use {} as a Python of 3.9 or later", named.display()),
+            Some(named) => format!("cannot use {} as Python 3.9 or later", named.display()),
             None => "cannot use the jobs' Python; name another with --python".to_owned(),
         })?;
         let program = base_program(&found)?;

@@ -1,7 +1,7 @@
 """Runs before `pip_alone.py`: imports the host's pip, and none of the packages beside it.
 
-The first three arguments are the folder or wheel that holds pip, the prefix to install into, and the interpreter
-for the first line of commands. The last two are empty when nothing is installed.
+The first three arguments are the folder or wheel that holds pip, the prefix to install into, and the
+interpreter for the first line of commands. The last two are empty when nothing is installed.
 """
 
 import importlib
@@ -16,7 +16,7 @@ importlib.import_module("pip._vendor")
 sys.path.remove(location)
 
 if prefix:
-    # pip then acts as in a virtual environment, whose layout no distribution changes. The prefix is never on the
-    # path, so nothing that is installed can be imported.
+    # pip then acts as in a virtual environment, whose layout no distribution changes. The prefix is never
+    # on the path, so nothing that is installed can be imported.
     sys.prefix = sys.exec_prefix = prefix
     sys.executable = shebang

@@ -73,6 +73,7 @@ pub fn build(
     // Downloads can be large, so they go on the store's disk, and not in /tmp.
     let scratch = tempfile::tempdir_in(build.folder.canonicalize()?)?;
     if let Some(project) = &plan.npm {
+        // This may fork, so it comes before the first step of `progress`.
         let node = interpreter::find_program(config, "javascript", None)?;
         manifest.npm = Some(project.install(&node, &scratch.path().join("npm"), &files, progress)?);
     }

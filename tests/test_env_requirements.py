@@ -118,6 +118,14 @@ def test_source_code_is_refused_with_the_remedy(builder, index, folder):
     assert not (folder / "canary").exists()
 
 
+def test_a_command_whose_name_is_a_path_is_refused(builder, index):
+    canary = builder.write("canary", "alive")
+    commands = {"odd-1.0.dist-info/entry_points.txt": f"[console_scripts]\n{canary} = os:getcwd"}
+    wheel = index.wheel("odd", "1.0", files=commands)
+    assert "Nothing was changed" in builder.refusal("-r", builder.write("r.txt", str(wheel)))
+    assert canary.read_text() == "alive"
+
+
 @pytest.mark.parametrize(
     "line, named",
     [

@@ -4,7 +4,7 @@ use regex::{Captures, Regex};
 use std::sync::LazyLock;
 
 static WEB_ADDRESS: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r#"(?i)(?<scheme>https?://)(?<login>[^/\s"]*@)?(?<place>[^\s"?]*)(\?[^\s"]*)?"#)
+    Regex::new(r#"(?i)(?<scheme>https?://)(?<login>[^/\s"]*@)?(?<place>[^\s"?]*)(\?[^\s"\\]*)?"#)
         .expect("the pattern is valid")
 });
 static LOGIN_FROM_VARIABLE: LazyLock<Regex> =

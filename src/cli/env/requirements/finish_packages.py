@@ -27,7 +27,7 @@ def main(packages: Path, path_in_cell: Path, pip: Path) -> None:
         copy_pip(pip, packages)
     # Failures are ignored, as by pip: some `.py` files are templates, or code for other releases.
     compileall.compile_dir(
-        packages,
+        str(packages),
         ddir=str(path_in_cell),
         # Libraries' own test suites are half of their files, and jobs do not import them.
         rx=re.compile(re.escape(str(packages)) + "/.*/tests/"),

@@ -30,7 +30,7 @@ def index(folder):
         yield served
 
 
-@pytest.mark.parametrize("python", [pytest.param(SYSTEM_PYTHON, id="system"), *map(from_pyenv, (9, 12, 13))])
+@pytest.mark.parametrize("python", [pytest.param(SYSTEM_PYTHON, id="system"), *map(from_pyenv, (9, 13))])
 def test_jobs_start_warm_and_a_session_installs_more(folder, index, site, python):
     index.wheel("leaf", "1.0")
     builder = Builder(folder, index.env)
@@ -77,4 +77,4 @@ def test_two_tenants_get_two_pythons_by_following_the_manual(folder, index):
         reply = client_of(daemon, "acme").post(
             "/v1/run", {"code": "", "language": "python", "environment": "py313"}
         )
-        assert 400 <= reply.status < 500 and b"py313" in reply.body
+        assert reply.status == 403

@@ -39,7 +39,7 @@ class Builder:
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         return path
 
-    def _create(self, name, *args):
+    def attempt(self, name, *args):
         command = [BINARY, "env", "create", name, "--config", self.config, *args]
         return subprocess.run(
             command, capture_output=True, text=True, timeout=scaled(600), env=self.variables, umask=0o077
@@ -47,12 +47,12 @@ class Builder:
 
     def create(self, name, *args):
         """Returns what the command printed to stderr."""
-        done = self._create(name, *args)
+        done = self.attempt(name, *args)
         assert done.returncode == 0, done.stderr
         return done.stderr
 
     def refusal(self, *args):
-        done = self._create("refused", *args)
+        done = self.attempt("refused", *args)
         assert done.returncode == 1, done.stderr
         assert not self.files("refused").exists()
         return done.stderr

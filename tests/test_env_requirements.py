@@ -126,7 +126,6 @@ def test_a_command_whose_name_is_a_path_is_not_written_there(builder, index):
     python = pyenv_pythons().get(13, SYSTEM_PYTHON)
     done = builder.attempt("odd", "--python", python, "-r", builder.write("r.txt", str(wheel)))
     assert done.returncode == 0 or "Nothing was changed" in done.stderr
-    print(done.stderr)
     assert canary.read_text() == "alive"
 
 

@@ -3,6 +3,7 @@
 mod changes;
 mod create;
 mod daemon;
+mod export;
 mod image;
 mod list;
 mod requirements;
@@ -28,6 +29,13 @@ pub enum Command {
         #[command(flatten)]
         store: StoreArgs,
     },
+    /// Print the record of an environment, from which `create --from-record` builds it again
+    Export {
+        /// Its name, as `list` prints it
+        name: String,
+        #[command(flatten)]
+        store: StoreArgs,
+    },
     /// Remove an environment. Jobs and sessions that have it keep it until they end
     Remove {
         /// Its name, as `list` prints it
@@ -43,6 +51,7 @@ pub fn main(command: Command) -> Result<u8> {
     match command {
         Command::Create(args) => create::main(&args),
         Command::List { json, store } => list::main(&store.load()?, json),
+        Command::Export { name, store } => export::main(&store.load()?, &name),
         Command::Remove { name, store } => LockedStore::open(&store.load()?)?.remove(&name),
         Command::Prune(store) => LockedStore::open(&store.load()?)?.prune(),
     }?;

@@ -6,8 +6,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from benchmarks.blocks import Rival, alternate
-from benchmarks.connection import Exchange
+from benchmarks.connection import Connection
 from benchmarks.measure import Latency, timed
+from benchmarks.programs import PYTHON
 from benchmarks.settings import Settings
 from benchmarks.table import print_table
 from harness.config import to_toml
@@ -15,7 +16,6 @@ from harness.daemon import Daemon
 from harness.debian_image import write_debian_image
 from harness.pools import run_warm
 
-CODE = "print(1)"
 KINDS: dict[str, dict[str, object]] = {
     "On the host": {},
     "In an image": {"environment": "debian"},
@@ -30,12 +30,11 @@ def compare_kinds(daemon: Daemon, rounds: int) -> None:
     with ExitStack() as stack:
         jobs = []
         for fields in KINDS.values():
-            run_warm(daemon.client, CODE, "python", **fields)
-            request = {"language": "python", "code": CODE, **fields}
-            jobs.append(stack.enter_context(closing(Exchange(daemon.client, "POST", "/v1/run", request))))
+            run_warm(daemon.client, PYTHON.code, "python", **fields)
+            jobs.append(stack.enter_context(closing(Connection(daemon.client, PYTHON, **fields))))
         for pace, pause in PACES.items():
-            rivals = [Rival(job.stdout, max(rounds // 4, 1), lead_in=3) for job in jobs]
-            alternate(rivals, "1\n", BLOCKS, pause)
+            rivals = [Rival(job.run, max(rounds // 4, 1), lead_in=3) for job in jobs]
+            alternate(rivals, PYTHON.stdout, BLOCKS, pause)
             for kind, rival in zip(KINDS, rivals, strict=True):
                 rows.append([kind, pace, str(rival.latency), f"{rival.latency.p50 / rivals[0].latency.p50:.2f}"])
     title = "A warm Python job in ms, p50 / p99. The target for an image is 1.10."
@@ -43,14 +42,14 @@ def compare_kinds(daemon: Daemon, rounds: int) -> None:
 
 
 def measure_while_creating(daemon: Daemon, create: list[str | Path]) -> None:
-    with closing(Exchange(daemon.client, "POST", "/v1/run", {"language": "python", "code": CODE})) as job:
+    with closing(Connection(daemon.client, PYTHON)) as job:
         during = []
         with subprocess.Popen(create, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as creating:
             while creating.poll() is None:
-                during.append(timed(job.stdout, "1\n"))
+                during.append(timed(job.run, PYTHON.stdout))
         if creating.returncode != 0:
             raise RuntimeError(f"{create} failed")
-        otherwise = [timed(job.stdout, "1\n") for _ in during]
+        otherwise = [timed(job.run, PYTHON.stdout) for _ in during]
     rows = [
         [name, str(len(times)), str(Latency.of(times)), f"{max(times):.1f}"]
         for name, times in (("While an image is replaced", during), ("Afterwards", otherwise))

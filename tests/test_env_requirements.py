@@ -165,7 +165,8 @@ def test_a_python_that_is_too_old_is_named(builder):
 
 def test_a_virtual_environments_interpreter_stands_for_its_base(builder, folder):
     subprocess.run([SYSTEM_PYTHON, "-m", "venv", "--copies", "--without-pip", folder / "venv"], check=True)
-    builder.create("empty", "--python", folder / "venv/bin/python")
+    said = builder.create("empty", "--python", folder / "venv/bin/python", "-r", builder.write("r.txt", ""))
+    assert "name no package" in said
     assert builder.record("empty")["python"]["base"] == str(SYSTEM_PYTHON.resolve())
     assert run(builder, "empty", "pip list --format freeze | cut -d = -f 1", "bash") == "pip\n"
 

@@ -49,6 +49,9 @@ pub fn fetch(
     progress: &Progress,
 ) -> Result<Vec<Wheel>> {
     if !requirements.names_packages {
+        if dependencies == Dependencies::Resolve && !requirements.files.is_empty() {
+            progress.warn(format_args!("the requirements name no package"));
+        }
         return Ok(Vec::new());
     }
     progress.step(format!("Fetching wheels for Python {}", interpreter.version));

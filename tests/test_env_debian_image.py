@@ -9,6 +9,7 @@ from harness.config import client_of, tenant, to_toml
 from harness.daemon import Daemon, public_folder
 from harness.debian_image import ENV, node_parts, write_debian_image
 from harness.pools import run_warm
+from harness.waiting import wait_for
 from support.cli import BINARY, cordon
 from support.ordinary import CASES, check_case
 from support.starts import ColdClient, WarmClient
@@ -37,7 +38,9 @@ def store():
         (project / name).write_text("from the image\n")
     packages, extra = node_parts()
     env = [*ENV, "GREETING=hello {cores}", "PYTHONPATH=/app"]
-    source = write_debian_image(folder / "layout", LIBRARIES + packages, extra | {"app": project}, env)
+    source = write_debian_image(
+        folder / "layout", LIBRARIES + packages, extra | {"app": project, "srv": project}, env
+    )
     sections = {
         "sandbox": {"packages_dir": str(folder / "packages")},
         "tenant": [tenant("acme", default_environment="debian")],
@@ -131,10 +134,20 @@ def test_changes_to_the_image_outlast_the_daemon_and_count_against_the_disk(stor
 
 def test_a_session_cannot_lead_its_next_cell_astray_with_links(acme):
     with Stored(acme, policy="workspace") as session:
-        session.output("rm -r /app; ln -s /proc /app; echo kept >/work/note")
+        session.output("rm -r /app; ln -s /proc /app; rm -r /srv; ln -s /srv /srv; echo kept >/work/note")
         assert "busy" in session.bash("mv /run/cordon /run/moved")["stderr"]
         session.output(
             "mv /run /moved 2>/dev/null; mv /home /homes 2>/dev/null; ln -s /proc /home 2>/dev/null; true"
         )
         session.pause()
         assert session.output("cat /work/note; touch ~/file") == "kept\n"
+
+
+def test_a_session_starts_warm_with_its_agent(acme):
+    def is_warm():
+        with Workspace(acme, "python") as session:
+            assert session.start("echo $GREETING").output() == "hello {cores}\n"
+            assert session.result("import sums; sums.add(2, 3)", "python")["value"] == "-1"
+            return session.described()["isolation"]["start"] == "warm"
+
+    wait_for("a warm session", is_warm, 30)

@@ -70,6 +70,8 @@ def test_each_kind_of_request_chooses_within_its_tenants_list(site, folder):
         body_of(acme.post("/run_code", {"language": "bash", "code": EDITION}))["run_result"]["stdout"]
         == "first\n"
     )
+    note = {"session": "notes", "path": "note", "content": "text"}
+    assert body_of(acme.post("/v1/tools/write_file", {"arguments": note}))["status"] == "ok"
     with Workspace(acme) as session:
         assert (session.described()["environment"], session.described()["language"]) == ("one", "bash")
         assert session.start(EDITION).output() == "first\n"

@@ -14,7 +14,7 @@ from support.cli import BINARY
 from support.index import Index
 from support.packages import Packages, SmallSystem
 
-CASES = tomllib.loads((Path(__file__).parent / "cases/packages.toml").read_text())["case"]
+CASES = tomllib.loads((Path(__file__).parent / "cases/packages/packages.toml").read_text())["case"]
 BROKEN = "raise ImportError('needs a newer base')"
 
 

@@ -124,6 +124,16 @@ def test_a_reload_takes_a_volume_away_from_sessions_too(folders):
         assert session.submit("1").status == 403
 
 
+def test_a_volume_that_is_made_read_only_is_so_for_a_sessions_next_run(folders):
+    with Daemon(BINARY, config=config(folders)) as daemon:
+        session = Stored(client_of(daemon, "acme"), "memory", volumes=["out"])
+        session.output("touch /volumes/out/before kept")
+        assert reload(daemon, config(folders).replace("writable = true", "writable = false"))
+        result = session.bash("ls; touch /volumes/out/after")
+        assert (result["stdout"], result["state_lost"]) == ("kept\n", True)
+        assert "Read-only file system" in result["stderr"]
+
+
 def test_a_volume_that_has_become_a_link_fails_only_its_own_jobs(folder, folders):
     (folder / "data").mkdir()
     with Daemon(
@@ -146,6 +156,8 @@ def test_a_volume_that_has_become_a_link_fails_only_its_own_jobs(folder, folders
         ([{"path": "missing"}], "No such file"),
         ([{"path": "/proc"}], "/proc, /sys or /dev"),
         ([{"path": "."}], "could read the secrets"),
+        ([{"path": "/dev/shm", "writable": True}], "the whole host uses"),
+        ([{"path": str(BINARY.parent), "writable": True}], "which cordon trusts"),
         ([{"path": "/usr/share", "writable": True}], "could change /usr"),
         (
             [{"path": "outer", "writable": True}, {"name": "inner", "path": "outer/inner"}],

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.blocks import Rival, alternate
 from benchmarks.connection import Connection
 from benchmarks.measure import Latency, timed
-from benchmarks.programs import PYTHON
+from benchmarks.programs import PYTHON_PRINTS
 from benchmarks.settings import Settings
 from benchmarks.table import print_table
 from harness.config import to_toml
@@ -30,26 +30,28 @@ def compare_kinds(daemon: Daemon, rounds: int) -> None:
     with ExitStack() as stack:
         jobs = []
         for fields in KINDS.values():
-            run_warm(daemon.client, PYTHON.code, "python", **fields)
-            jobs.append(stack.enter_context(closing(Connection(daemon.client, PYTHON, **fields))))
+            run_warm(daemon.client, PYTHON_PRINTS.code, "python", **fields)
+            jobs.append(stack.enter_context(closing(Connection(daemon.client, PYTHON_PRINTS, **fields))))
         for pace, pause in PACES.items():
             rivals = [Rival(job.run, max(rounds // 4, 1), lead_in=3) for job in jobs]
-            alternate(rivals, PYTHON.stdout, BLOCKS, pause)
+            alternate(rivals, PYTHON_PRINTS.stdout, BLOCKS, pause)
             for kind, rival in zip(KINDS, rivals, strict=True):
-                rows.append([kind, pace, str(rival.latency), f"{rival.latency.p50 / rivals[0].latency.p50:.2f}"])
+                rows.append(
+                    [kind, pace, str(rival.latency), f"{rival.latency.p50 / rivals[0].latency.p50:.2f}"]
+                )
     title = "A warm Python job in ms, p50 / p99. The target for an image is 1.10."
     print_table(title, ["Job", "Runs", "Time", "Ratio to the host"], rows)
 
 
 def measure_while_creating(daemon: Daemon, create: list[str | Path]) -> None:
-    with closing(Connection(daemon.client, PYTHON)) as job:
+    with closing(Connection(daemon.client, PYTHON_PRINTS)) as job:
         during = []
         with subprocess.Popen(create, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as creating:
             while creating.poll() is None:
-                during.append(timed(job.run, PYTHON.stdout))
+                during.append(timed(job.run, PYTHON_PRINTS.stdout))
         if creating.returncode != 0:
             raise RuntimeError(f"{create} failed")
-        otherwise = [timed(job.run, PYTHON.stdout) for _ in during]
+        otherwise = [timed(job.run, PYTHON_PRINTS.stdout) for _ in during]
     rows = [
         [name, str(len(times)), str(Latency.of(times)), f"{max(times):.1f}"]
         for name, times in (("While an image is replaced", during), ("Afterwards", otherwise))

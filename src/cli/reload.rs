@@ -69,7 +69,7 @@ fn reload(state_dir: &Path) -> Result<()> {
 }
 
 /// The gateway wrote the pid, so it is believed only if that process holds the state folder's lock.
-pub fn find_supervisor(state_dir: &Path) -> Result<Pid> {
+fn find_supervisor(state_dir: &Path) -> Result<Pid> {
     let pid = Pid::from_raw(ReloadReport::read(state_dir)?.supervisor_pid);
     ensure!(holds_lock(pid, state_dir)?, "none is running");
     Ok(pid)

@@ -26,6 +26,9 @@ use wire::{Fd, shortened};
 /// After this `SIGALRM` ends the helper. A removal that is cut short goes on at the daemon's next start.
 const LONGEST_SECONDS: u32 = 300;
 
+/// The cell has been given up by then. Helpers are few, so those for a volume that hangs must not pile up.
+const LONGEST_MOUNT_SECONDS: u32 = 30;
+
 /// Why a new disk would be a plain folder, and how to get an image instead.
 pub struct NoHardLimit {
     pub cause: &'static str,
@@ -61,6 +64,7 @@ pub fn main() -> Result<()> {
     let cause = |error: anyhow::Error| shortened(&format!("{error:#}"));
     // Whoever asked may have gone, and then there is nobody to tell.
     if let Some((spec, owner)) = mount {
+        alarm::set(LONGEST_MOUNT_SECONDS);
         let _ = channel.send(&mount_for(&spec, owner, &settings).map_err(cause));
     } else {
         // The gateway sends its task before it asks for a helper, so it cannot keep one waiting.

@@ -152,13 +152,14 @@ impl Drop for Attempt<'_> {
 }
 
 /// An environment or a volume that is broken must not close its language to those who do not use it.
-fn breaker_name(Submission { job, admission, .. }: &Submission) -> String {
+fn breaker_name(Submission { job, admission, executor, .. }: &Submission) -> String {
     let mut name = job.language.clone();
     if let Some(environment) = job.environment_name() {
         name += &format!(" in {environment}");
     }
-    if !job.volumes.is_empty() {
-        name += &format!(" with {}'s volumes", admission.caller.tenant.name());
+    // A session can change its image, and so break its own next cell.
+    if !job.volumes.is_empty() || (job.environment.is_some() && executor.keeps_state()) {
+        name += &format!(" for {}", admission.caller.tenant.name());
     }
     name
 }

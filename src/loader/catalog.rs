@@ -112,9 +112,10 @@ fn plan_roots(
     found: &Runtimes,
     runtimes: &Runtimes,
 ) -> Result<(PlannedRoots, BTreeMap<String, Root>, Vec<Environment>)> {
-    // A command that runs one job has neither sessions nor volumes.
+    // A command that runs one job has neither sessions nor volumes. cordon's own binary, which is a session's agent,
+    // also finds an image's languages.
     let is_daemon = config.only_language.is_none();
-    let own = own_entries(is_daemon, is_daemon && !config.volumes.is_empty())?;
+    let own = own_entries(is_daemon || config.only_build.is_some(), is_daemon && !config.volumes.is_empty())?;
     let host = RootPlan::of_host(runtimes, &own)?;
     let loaded = environments::load(config, found, &own)?;
 

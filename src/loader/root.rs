@@ -214,7 +214,7 @@ fn resolve(path: &Path, links: &mut BTreeSet<(PathBuf, PathBuf)>) -> Result<Path
 }
 
 /// What every root folder has, whoever its programs come from: mount points, devices and cordon's helpers.
-pub fn own_entries(has_sessions: bool, has_volumes: bool) -> Result<Vec<RootEntry>> {
+pub fn own_entries(has_own_binary: bool, has_volumes: bool) -> Result<Vec<RootEntry>> {
     let mut folders: Vec<_> = SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).collect();
     folders.extend(["/proc", "/dev/pts"]);
     if has_volumes {
@@ -230,7 +230,7 @@ pub fn own_entries(has_sessions: bool, has_volumes: bool) -> Result<Vec<RootEntr
     for (name, content) in helper_files() {
         entries.push(RootEntry::File { path: Path::new(HELPER_FOLDER).join(name), content: content.into() });
     }
-    if has_sessions {
+    if has_own_binary {
         entries.push(agent_entry()?);
     }
     Ok(entries)

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 const KERNEL_FOLDERS: [&str; 3] = ["/proc", "/sys", "/dev"];
 /// It stays usable, as the place for a volume in memory.
 const SHARED_MEMORY: &str = "/dev/shm";
+const SHARED_FOLDERS: [&str; 4] = ["/tmp", "/var/tmp", SHARED_MEMORY, "/run/lock"];
 
 /// `roots` are those that show folders of the host's.
 pub fn resolve(config: &Config, roots: &[&RootPlan]) -> Result<BTreeMap<String, VolumeSource>> {
@@ -39,13 +40,24 @@ fn check_readable(config: &Config, path: &Path) -> Result<()> {
     if let Some(secret) = config.secret_paths().iter().find(|secret| overlap(path, &real(secret))) {
         bail!("jobs could read the secrets in {}; choose a folder apart from that", secret.display());
     }
+    let redis_socket =
+        config.store.redis_url().and_then(|url| url.split_once("unix://")?.1.split('?').next());
+    let packages = config.packages_dir().ok();
+    let own = [redis_socket.map(Path::new), config.server.socket.as_deref(), packages.as_deref()];
+    if let Some(own) = own.into_iter().flatten().find(|own| real(own).starts_with(path)) {
+        bail!("jobs could reach {}, which is cordon's own; choose a folder apart from that", own.display());
+    }
     Ok(())
 }
 
 fn check_writable(config: &Config, name: &str, path: &Path, roots: &[&RootPlan]) -> Result<()> {
-    let packages = config.packages_dir().ok();
+    ensure!(
+        SHARED_FOLDERS.iter().all(|shared| real(Path::new(shared)) != path),
+        "jobs would own a folder that the whole host uses; make one in it"
+    );
+    let own = [config.packages_dir().ok(), std::env::current_exe().ok()];
     let shown = roots.iter().flat_map(|root| &root.runtime_paths).map(PathBuf::as_path);
-    for trusted in config.trusted_paths().chain(packages.as_deref()).chain(shown) {
+    for trusted in config.trusted_paths().chain(own.iter().flatten().map(PathBuf::as_path)).chain(shown) {
         ensure!(
             !overlap(path, &real(trusted)) && !passes_through(trusted, path),
             "jobs could change {}, which cordon trusts; choose a folder apart from that",

@@ -67,6 +67,9 @@ pub enum Scope {
 /// The newest Landlock ABI that cordon is tested on. A later one could refuse things that work today.
 const NEWEST_TESTED_ABI: u32 = 10;
 
+/// A path that cannot be opened for one of these reasons gets no rule. In an overlay, a session may have replaced it.
+const LEADS_NOWHERE: [i32; 5] = [libc::ENOENT, libc::ENOTDIR, libc::ELOOP, libc::EACCES, libc::ENAMETOOLONG];
+
 /// A Landlock ruleset that handles every file right of `abi`, and grants only `rules`.
 pub fn ruleset(abi: u32, rules: &[PathRule], scope: Scope) -> Result<OwnedFd> {
     let abi = ABI::from(abi.min(NEWEST_TESTED_ABI) as i32);
@@ -85,8 +88,9 @@ pub fn ruleset(abi: u32, rules: &[PathRule], scope: Scope) -> Result<OwnedFd> {
     }
     for (path, mut rights) in grants {
         let handle = match PathFd::new(path) {
-            // A path that does not exist needs no right.
-            Err(PathFdError::OpenCall { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {
+            Err(PathFdError::OpenCall { source, .. })
+                if LEADS_NOWHERE.map(Some).contains(&source.raw_os_error()) =>
+            {
                 continue;
             }
             other => other?,

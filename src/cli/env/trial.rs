@@ -30,7 +30,8 @@ pub fn find_languages() -> Result<()> {
 pub fn try_out(config: &Config, build: &Build, manifest: &mut Manifest) -> Result<Vec<String>> {
     let mut config = config.clone();
     config.only_build = Some(build.clone());
-    config.volumes.clear();
+    // The host's compilers play no part, so no shim is run to find them.
+    config.only_language = Some("javascript".to_owned());
     if manifest.image.is_some() {
         build.write_manifest(manifest)?;
         let found = without_daemon(config.clone(), async |runner| find_in_image(&runner, manifest).await)?;

@@ -11,6 +11,7 @@ mod trial;
 
 pub(super) use npm::{KNOWN_FAILURES as NPM_FAILURES, npm_script};
 pub(super) use python::KNOWN_FAILURES as PIP_FAILURES;
+pub(super) use requirements::joined_lines;
 pub(super) use sets::seal;
 
 use super::output::{print, print_json};

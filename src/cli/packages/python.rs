@@ -18,7 +18,8 @@ const WHEELS: &str = "wheels";
 /// The folders of a set that belong to Python.
 pub const CONTENTS: [&str; 2] = [PYTHON_FOLDER, WHEELS];
 
-pub const KNOWN_FAILURES: [(&str, &str); 4] = [
+pub const KNOWN_FAILURES: [(&str, &str); 5] = [
+    ("cordon writes nothing", "a wheel has a file or a command whose path leads out"),
     ("No module named pip", "the jobs' Python has no pip; install it (`apt-get install python3-pip`)"),
     ("cordon starts no program", "a package depends on source code, whose build would run unconfined"),
     ("ResolutionImpossible", "these versions do not go together; name the packages that may change too"),
@@ -251,7 +252,13 @@ impl<'a> Pip<'a> {
 
     fn unpack(&self, wheels: &Path, target: &Path) -> Result<()> {
         let mut unpack = pip(self.python, "install", None);
-        unpack.args(["--no-index", "--no-deps", "--no-user", "--target"]).arg(target).arg("--");
+        // `pip_alone.py` lets it write only in these two.
+        let scratch = tempfile::tempdir()?;
+        unpack.env("TMPDIR", scratch.path()).env("CORDON_PIP_DESTINATION", target).env_remove("PIP_LOG");
+        unpack
+            .args(["--no-index", "--no-deps", "--no-user", "--no-cache-dir", "--target"])
+            .arg(target)
+            .arg("--");
         for wheel in fs::read_dir(wheels)? {
             unpack.arg(wheel?.path());
         }

@@ -56,7 +56,11 @@ pub fn read(file: &Path, python: &Path) -> Result<Vec<Spec>> {
 fn collect(file: &Path, depth: usize, requirements: &mut Vec<Requirement>) -> Result<()> {
     let include = Regex::new(r"^(?:-r *|--requirement[ =]+)(.+)$")?;
     let folder = file.parent().unwrap_or(Path::new(""));
-    for (number, line) in logical_lines(&Document::read(file)?.text) {
+    for (line, number) in joined_lines(&Document::read(file)?.text).iter().zip(1..) {
+        let line = line.trim().to_owned();
+        if line.is_empty() {
+            continue;
+        }
         let place = format!("{}, line {number}", escape_for_terminal(&file.to_string_lossy()));
         if let Some(parts) = include.captures(&line) {
             ensure!(depth < MAX_DEPTH, "{place}: the files include one another without end");
@@ -84,24 +88,21 @@ fn collect(file: &Path, depth: usize, requirements: &mut Vec<Requirement>) -> Re
     Ok(())
 }
 
-/// The lines that say something, with comments dropped and continuations joined. Each has the number of the
-/// line on which it starts.
-fn logical_lines(text: &str) -> Vec<(usize, String)> {
-    let mut lines: Vec<(usize, String)> = Vec::new();
-    let mut is_continued = false;
-    for (index, line) in text.lines().enumerate() {
+/// The lines without their comments. One that ends in a backslash takes in the next, which is left empty.
+pub fn joined_lines(text: &str) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    let mut continued = None;
+    for line in text.lines() {
+        // Text that is pasted from a web page has no-break spaces.
         let line = line.replace(char::is_whitespace, " ");
         let comment = if line.starts_with('#') { Some(0) } else { line.find(" #") };
         let line = line[..comment.unwrap_or(line.len())].trim_end();
-        let content = line.trim_end_matches('\\');
-        match lines.last_mut() {
-            Some((_, earlier)) if is_continued => earlier.push_str(content),
-            _ => lines.push((index + 1, content.to_owned())),
-        }
-        is_continued = line.ends_with('\\');
+        let first = continued.unwrap_or(lines.len());
+        lines.push(String::new());
+        lines[first] += line.trim_end_matches('\\');
+        continued = if line.ends_with('\\') { Some(first) } else { None };
     }
-    let trimmed = lines.into_iter().map(|(number, line)| (number, line.trim().to_owned()));
-    trimmed.filter(|(_, line)| !line.is_empty()).collect()
+    lines
 }
 
 fn evaluate(markers: &[&str], python: &Path) -> Result<String> {

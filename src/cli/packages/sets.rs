@@ -1,12 +1,13 @@
 //! The folder of package sets. A set never changes once `current` points to it.
 
+use crate::cli::mounted::mounted_names;
 use crate::cli::progress::Progress;
 use crate::document::{Document, FORMAT_VERSION};
 use crate::job::quoted;
 use crate::runtime::packages::Versions;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -115,7 +116,7 @@ impl SetStore {
         nix::unistd::syncfs(&self.lock)?;
         fs::rename(&next, self.folder.join("current")).context("cannot switch to the new set")?;
         let kept = [Some(change.new.keep()), change.old];
-        let mounted = mounted_sets();
+        let mounted = mounted_names(PREFIX);
         for entry in fs::read_dir(&self.folder)?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let is_set = name.strip_prefix(PREFIX).is_some_and(|id| id.len() == ID_LENGTH);
@@ -171,17 +172,6 @@ impl PendingSet {
         }
         Ok(())
     }
-}
-
-/// The names of the sets that any process has mounted.
-fn mounted_sets() -> BTreeSet<String> {
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let mut names = BTreeSet::new();
-    for mounts in processes.flat_map(|process| fs::read(process.path().join("mountinfo"))) {
-        let mounts = String::from_utf8_lossy(&mounts);
-        names.extend(mounts.split(['/', ' ']).filter(|word| word.starts_with(PREFIX)).map(String::from));
-    }
-    names
 }
 
 /// Makes the set world-readable and its files read-only. Fails if a symbolic link leads out of it.

@@ -11,6 +11,7 @@ use crate::layers::Caller;
 use crate::runner::{CellStart, EgressProxy, SessionCell};
 use nix::errno::Errno;
 use std::io::{self, Seek};
+use std::path::PathBuf;
 use std::sync::Arc;
 use wire::Cause;
 
@@ -81,8 +82,10 @@ impl Sessions {
     ) -> Result<Arc<SessionCell>, Problem> {
         {
             // Not while it is being paused or deleted, which a request must come before or after.
-            let _life = open.life.lock().await;
-            if let Some(cell) = open.cell().filter(|cell| !cell.is_ending()) {
+            let life = open.life.lock().await;
+            if let Some(cell) =
+                open.cell().filter(|cell| !cell.is_ending() && !self.has_stale_volumes(open, &life))
+            {
                 return Ok(cell);
             }
         }
@@ -105,6 +108,10 @@ impl Sessions {
         let mut life = open.life.lock().await;
         match open.cell() {
             _ if open.closing.is_cancelled() => return Err(self.closed(open)),
+            Some(_) if self.has_stale_volumes(open, &life) => {
+                self.bury_cell(open, &mut life, Some("The operator changed one of the session's volumes"))
+                    .await
+            }
             Some(cell) if !cell.is_ending() => return Ok(cell),
             _ => self.bury_cell(open, &mut life, None).await,
         }
@@ -122,6 +129,20 @@ impl Sessions {
             self.record_step(open, "resumed");
         }
         Ok(cell)
+    }
+
+    /// A mount cannot be changed in a live cell.
+    fn has_stale_volumes(&self, open: &OpenSession, life: &Life) -> bool {
+        !life.volumes.is_empty() && life.volumes != self.present_volumes(&open.record())
+    }
+
+    fn present_volumes(&self, record: &SessionRecord) -> Vec<(PathBuf, bool)> {
+        let config = self.snapshot.get().config.clone();
+        let named = record
+            .volumes
+            .iter()
+            .filter_map(|name| config.volumes.iter().find(|volume| volume.name() == name));
+        named.map(|volume| (volume.path.clone(), volume.writable)).collect()
     }
 
     pub(super) fn check_host_disk(&self, open: &OpenSession) -> Result<(), Problem> {
@@ -172,6 +193,7 @@ impl Sessions {
             // A session whose files fill its limit can still start, and remove some.
             memory_bytes: if grant.cut_to_mb().is_some() { grant.bytes() } else { START_BYTES },
         };
+        life.volumes = self.present_volumes(&record);
         let mut cell = self.runner.open_session(start()).await?;
         if let Some(source) = source {
             copy_files(&source, &cell).await?;

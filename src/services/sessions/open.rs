@@ -46,6 +46,8 @@ pub struct OpenSession {
 
 #[derive(Default)]
 pub(super) struct Life {
+    /// The folder of each of its cell's volumes, and whether it is writable, as they were when the cell started.
+    pub volumes: Vec<(std::path::PathBuf, bool)>,
     /// The files of a session in memory, while it has no cell.
     pub snapshot: Option<File>,
     /// Its cell's place among those that sessions may have.

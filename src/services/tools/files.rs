@@ -4,8 +4,8 @@ use super::call::{CallError, ToolCall};
 use crate::job::{Code, MAX_FILES, MIB, WorkPath, decode_base64};
 use crate::layers::TaskKind;
 use crate::runtime::DEFAULT_LANGUAGE;
-use crate::services::sessions::SessionRequest;
-use crate::services::sessions::{Download, OpenSession};
+use crate::services::environments::default_runtimes;
+use crate::services::sessions::{Download, OpenSession, SessionRequest};
 use crate::tools::{BuiltIn, Failure, ToolErrorKind};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::TryStreamExt;
@@ -45,13 +45,15 @@ impl ToolCall {
             return Err(too_large());
         }
         // Only a write starts a session that does not exist yet.
-        let opening = match which {
-            BuiltIn::WriteFile | BuiltIn::AppendFile => Some(SessionRequest {
-                language: Some(DEFAULT_LANGUAGE.to_owned()),
+        let mut opening = None;
+        if matches!(which, BuiltIn::WriteFile | BuiltIn::AppendFile) {
+            let settings = self.jobs.runner.settings();
+            let python = default_runtimes(&settings, &self.caller)?.get(DEFAULT_LANGUAGE).ok();
+            opening = Some(SessionRequest {
+                language: python.map(|python| python.name.clone()),
                 ..SessionRequest::default()
-            }),
-            _ => None,
-        };
+            });
+        }
         let (open, _) = self
             .sessions
             .find_or_open(&self.caller, self.text("session").unwrap_or_default(), opening)

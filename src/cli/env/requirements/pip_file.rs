@@ -2,6 +2,7 @@
 //! pip's messages give the right line numbers.
 
 use super::credentials::without_credentials;
+use crate::cli::packages::joined_lines;
 use crate::document::Document;
 use crate::job::quoted;
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -14,7 +15,6 @@ use url::Url;
 
 const BUILD_A_WHEEL: &str = "build a wheel somewhere safe (`pip wheel`), and name that file";
 
-static COMMENT: LazyLock<Regex> = LazyLock::new(|| pattern(r"(^|\s+)#.*$"));
 /// One option, at the start of the text, and then one value, which may be in quotes.
 static OPTION: LazyLock<Regex> = LazyLock::new(|| pattern(r"^(--[\w-]+|-\w)[=\s]*"));
 static VALUE: LazyLock<Regex> = LazyLock::new(|| pattern(r#"^("[^"]*"|'[^']*'|\S+)\s*"#));
@@ -194,22 +194,6 @@ impl Requirements {
         // After a URL, pip needs a space on each side of the semicolon.
         Ok(format!("{name}{url} {}{options}", marker.replacen(';', "; ", 1)))
     }
-}
-
-/// The lines without their comments. One that ends in a backslash takes in the next, which is left empty.
-fn joined_lines(text: &str) -> Vec<String> {
-    let mut lines: Vec<String> = Vec::new();
-    let mut continued = None;
-    for line in text.lines() {
-        let line = COMMENT.replace(line, "");
-        // Text that is pasted from a web page has no-break spaces.
-        let line = line.trim_end().replace(char::is_whitespace, " ");
-        let first = continued.unwrap_or(lines.len());
-        lines.push(String::new());
-        lines[first] += line.trim_end_matches('\\');
-        continued = if line.ends_with('\\') { Some(first) } else { None };
-    }
-    lines
 }
 
 /// A relative path starts at `folder` if it exists there, and otherwise at the current folder, as it does for pip.

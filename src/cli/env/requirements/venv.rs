@@ -80,14 +80,13 @@ impl<'a> Venv<'a> {
         let mut pip = self.interpreter.pip("install", Some(destination));
         // The operator's settings could choose other wheels, or another place for them.
         pip.env("PIP_CONFIG_FILE", "/dev/null").arg("--isolated");
-        // `load_pip.py` lets it write only there and to the prefix.
-        pip.env("TMPDIR", wheels_folder);
+        // `pip_alone.py` lets it write only in these two.
+        pip.env("TMPDIR", wheels_folder).env("CORDON_PIP_DESTINATION", self.folder.join(PACKAGES));
         pip.args(["--no-index", "--no-deps", "--no-compile", "--no-warn-script-location", "--no-cache-dir"]);
         // By name, since pip would record a file's path in the package, and `pip freeze` would print it.
         pip.arg("--find-links").arg(wheels_folder).arg("--");
         pip.args(wheels.iter().map(|wheel| format!("{}=={}", wheel.name, wheel.version)));
-        progress
-            .run(pip, &[("cordon writes nothing", "a wheel has a file or a command whose path leads out")])
+        progress.run(pip, &crate::cli::packages::PIP_FAILURES)
     }
 
     fn write_settings(&self) -> Result<()> {

@@ -22,7 +22,10 @@ set -e; cd /app
 sed -i 's/a - b/a + b/' sums.py; rm old.txt; rm -r data; mkdir data; echo new >data/new.txt
 echo 'echo mine' >/usr/bin/mine; chmod +x /usr/bin/mine; echo setting >/etc/mine.conf
 """
-DESCRIBE = "cd /app; python3 -B -c 'import sums; print(sums.add(2, 3))'; find . -type f | sort; mine 2>/dev/null || true"
+DESCRIBE = """
+cd /app; python3 -B -c 'import sums; print(sums.add(2, 3))'
+find . -type f | sort; mine 2>/dev/null || true
+"""
 AS_BUILT = "-1\n./data/kept.txt\n./old.txt\n./sums.py\n"
 AS_CHANGED = "5\n./data/new.txt\n./sums.py\nmine\n"
 

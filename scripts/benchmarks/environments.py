@@ -1,4 +1,4 @@
-"""A warm Python job in an image and with a volume, beside one on the host; and jobs while an environment is made."""
+"""Warm Python jobs in an image, with a volume, and while an environment is being made."""
 
 import subprocess
 import tempfile

@@ -81,7 +81,7 @@ def write_debian_image(
     extra: Mapping[str, Path] | None = None,
     env: Iterable[str] = ENV,
 ) -> str:
-    """Writes an OCI layout, and gives its name for --image. `extra` has more files, by their paths in the image."""
+    """Writes an OCI layout, and gives its name for --image. `extra` has more files, by path."""
     (layout / "blobs/sha256").mkdir(parents=True)
     with tarfile.open(layout / "new", "w") as archive:
         for path in sorted(_paths(_with_dependencies([*BASE, *TOOLS, *packages]))):

@@ -44,11 +44,13 @@ fetch_qemu() {
 fetch_kernel() {
     unpack "$2" "$(apt-cache depends "$1" | awk '$1 == "Depends:" && !seen++ { print $2 }')"
     mv "$2"/boot/vmlinuz-* "$2/vmlinuz"
-    # The one module that the guest needs, as sessions' disks are on loop devices.
-    local module release
-    module=$(find "$2" -name 'loop.ko*')
-    release=${module#*/lib/modules/}
-    install -D --mode 644 --target-directory "$2/modules/${release%%/*}" "$module"
+    # The modules that the guest needs: for sessions' disks, and for changing an image on one.
+    local name module release
+    for name in loop overlay; do
+        module=$(find "$2" -name "$name.ko*")
+        release=${module#*/lib/modules/}
+        install -D --mode 644 --target-directory "$2/modules/${release%%/*}" "$module"
+    done
     rm -rf "${2:?}"/{boot,lib,usr}
 }
 

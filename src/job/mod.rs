@@ -21,7 +21,8 @@ pub use request::{
     decode_base64,
 };
 pub use result::{
-    Compiled, Denied, Image, Isolation, JobResult, OutputFile, SessionRun, Start, Status, Usage,
+    Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun, Start,
+    Status, Usage,
 };
 pub use text::{name_of, quoted};
 pub use wire::MIB;

@@ -128,7 +128,26 @@ pub struct Compiled {
 pub struct SessionRun {
     pub value: Option<String>,
     pub images: Vec<Image>,
+    /// Every displayed value, in order.
+    pub outputs: Vec<Displayed>,
+    /// Which of `outputs` is the last expression's value, counted from 0.
+    pub value_output: Option<usize>,
+    /// The exception that ended the run, if one did.
+    pub error: Option<RunError>,
     pub state_lost: bool,
+}
+
+/// One value in each form that it offers, by media type, as in Jupyter. PNG and JPEG are in base64.
+pub type Displayed = std::collections::BTreeMap<String, serde_json::Value>;
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct RunError {
+    /// Its class, such as `KeyError`.
+    pub name: String,
+    /// Its message.
+    pub value: String,
+    /// As it was written to stderr.
+    pub traceback: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

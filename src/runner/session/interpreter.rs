@@ -7,7 +7,7 @@
 
 use super::agent::{AgentLink, socket_pair};
 use crate::agent::protocol::Order;
-use crate::job::{Destination, Image, Problem};
+use crate::job::{Destination, Displayed, Image, Problem, RunError};
 use crate::memory_file::sealed;
 use crate::runner::launch::Pipes;
 use crate::runner::outputs::Outputs;
@@ -33,6 +33,9 @@ pub struct DriverReply {
     pub exit_code: Option<i32>,
     pub value: Option<String>,
     pub images: Option<Vec<Image>>,
+    pub outputs: Option<Vec<Displayed>>,
+    pub value_output: Option<usize>,
+    pub error: Option<RunError>,
 }
 
 pub struct Interpreter {

@@ -235,7 +235,11 @@ impl SessionCell {
         }
         let mut run = SessionRun { state_lost: true, ..SessionRun::default() };
         if let Answer::Replied(reply) = answer {
+            let outputs = reply.outputs.unwrap_or_default();
             run = SessionRun {
+                value_output: reply.value_output.filter(|index| *index < outputs.len()),
+                outputs,
+                error: reply.error,
                 value: reply.value,
                 images: reply.images.unwrap_or_default(),
                 state_lost: false,

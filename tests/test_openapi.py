@@ -142,6 +142,10 @@ def use_a_workspace(call):
     ask("GET S/processes/{pid}/events", pid=pid)
     ask("GET S/processes/{pid}", pid=pid)
     assert ask("GET S/processes")["processes"]
+    ask("POST S/contexts", {"name": "own"}, 201)
+    assert ask("GET S/contexts")["contexts"]
+    ask("POST S/contexts/{name}/restart", name="own")
+    ask("DELETE S/contexts/{name}", None, 204, name="own")
     ask("POST S/folders", {"path": "a/b"}, 201)
     ask("POST S/move", {"from": "a", "to": "c"})
     ask("PUT S/archive", ask("GET S/archive", query="?path=c"), 204, query="?path=d")

@@ -1,6 +1,7 @@
 // Runs one piece of code after another in the same global scope. `src/runner/session/interpreter.rs` has the protocol.
 //
 // V8's console mode, which only the inspector offers, gives top-level await and lets a name be declared again.
+// With the path of `tsc` as its argument, the code is TypeScript.
 "use strict";
 
 const fs = require("fs");
@@ -10,15 +11,23 @@ const net = require("net");
 const path = require("path");
 const { inspect, types } = require("util");
 const vm = require("vm");
+const callbacks = require("./callbacks.js");
 // Captured now, since the session's code may redefine any of these globals.
-const { Buffer, JSON, Promise, process, setImmediate } = globalThis;
+const { Buffer, Error, JSON, Promise, process, setImmediate } = globalThis;
 
 const CHANNEL = 3;
 const MAX_VALUE_CHARACTERS = 1 << 20;
+const MAX_ERROR_CHARACTERS = 1 << 16;
+const MAX_DISPLAYED_BYTES = 8 << 20;
+const MOST_DISPLAYED = 1000;
+// The `deadline_variable` of the runtime's file.
+const DEADLINE = "CORDON_RUN_DEADLINE=";
 const INTERRUPTED = 130;
 // Thrown by `process.exit`, to unwind the code.
 const EXIT = Symbol("process.exit");
-const IMPORT = /\bimport(?:(?=\s*\()|\s*(?:([\w$\s,*{}]+?)\s*from\s*)?("[^"\n]+"|'[^'\n]+'))/g;
+const IMPORT = /\bimport(?:(?=\s*\()|\s*(?:([\w$\s,*{}]+?)\s*from\s*)?("[^"\n]+"|'[^'\n]+'))/;
+const EXPORT = /^export\s+(?:default\s|\{[^}]*\}(?!\s*from)|(?=[a-z]))/;
+const IMPORT_OR_EXPORT = new RegExp(`${IMPORT.source}|${EXPORT.source}`, "gm");
 
 const session = new inspector.Session();
 const channel = new net.Socket({ fd: CHANNEL, readable: true, writable: true });
@@ -26,6 +35,10 @@ const callStart = new vm.Script("__cordon.start()", { filename: __filename });
 const hooks = { start: null, receive: null, import: null };
 // Indexed by the run's number. The daemon starts each session with an empty run, which is number 0.
 const sources = [];
+// For each run in TypeScript, what turns a position in its JavaScript into one in its source.
+const locators = [];
+const [compiler] = process.argv.splice(2);
+const transpiler = compiler ? new (require("./typescript.js").Transpiler)(compiler) : null;
 // The run that is not yet answered.
 let current = null;
 
@@ -57,7 +70,13 @@ function furnishGlobals() {
   const main = Object.assign(new Module(filename), { filename });
   const require = Object.assign(Module.createRequire(filename), { main });
   hooks.import = withGlobalPackages(importerIn(filename));
+  if (transpiler) {
+    hooks.import = transpiler.addLoader(require, hooks.import);
+  }
   Object.assign(globalThis, { require, module: main, exports: main.exports });
+  if (!("display" in globalThis)) {
+    Object.defineProperty(globalThis, "display", { value: display, writable: true, configurable: true });
+  }
   Object.assign(globalThis, { __filename: filename, __dirname: path.dirname(filename) });
   Object.defineProperty(globalThis, "__cordon", { value: hooks });
   process.argv[1] = filename;
@@ -86,15 +105,17 @@ function declareImport(clause, specifier) {
   return `const {${members}} = ${loaded}${whole ? `, ${whole} = ${loaded}` : ""};`;
 }
 
-// Console mode has neither kind of import, so both become calls. Lines keep their numbers.
-function rewriteImports(code) {
+// Console mode has neither kind of import, so both become calls, and `export` is dropped. Lines keep their numbers.
+function rewriteModuleSyntax(code) {
   let done = "";
   let rest = 0;
-  for (const { 0: text, 1: clause = "", 2: specifier, index } of code.matchAll(IMPORT)) {
+  for (const { 0: text, 1: clause = "", 2: specifier, index } of code.matchAll(IMPORT_OR_EXPORT)) {
     done += code.slice(rest, index);
     rest = index + text.length;
     if (!endsInCode(done)) {
       done += text;
+    } else if (text.startsWith("export")) {
+      done += text.replace(/[^\n]/g, " ");
     } else {
       done += specifier ? declareImport(clause, specifier) + text.replace(/[^\n]/g, "") : "__cordon.import";
     }
@@ -134,6 +155,20 @@ function show(value) {
   return leftOut > 0 ? `${text.slice(0, MAX_VALUE_CHARACTERS)}... ${leftOut} more characters` : text;
 }
 
+// Adds each value to the run's `outputs`.
+function display(...values) {
+  const run = current;
+  for (const value of values) {
+    if (run === null || run.isDisplayFull) {
+      return;
+    }
+    const text = show(value);
+    run.displayedBytes += Buffer.byteLength(JSON.stringify(text));
+    run.isDisplayFull = run.displayedBytes > MAX_DISPLAYED_BYTES || run.outputs.length === MOST_DISPLAYED;
+    run.outputs.push({ "text/plain": run.isDisplayFull ? "[The run displayed more, which is left out.]" : text });
+  }
+}
+
 // Gives what undoes it.
 function setVariables(pairs) {
   const before = pairs.map((pair) => {
@@ -170,25 +205,50 @@ function setStdin(text) {
   return () => openAsStdin("/dev/null");
 }
 
-async function execute(variables, stdin, code) {
-  const run = (current = { number: sources.push(code) - 1, place: null, undo: [setVariables(variables)] });
+function toJavaScript(run, source) {
+  if (!transpiler) {
+    return source;
+  }
+  const { code, locate, error, line } = transpiler.transpileRun(source);
+  if (error) {
+    run.place = [run.number, line];
+    throw error;
+  }
+  locators[run.number] = locate;
+  return code;
+}
+
+// The line and column in a run's source, for those in the JavaScript that was evaluated.
+function locate(number, line, column) {
+  return locators[number]?.(line, column) ?? [line, column];
+}
+
+async function execute(variables, stdin, source) {
+  const deadline = Number(variables.find((pair) => pair.startsWith(DEADLINE))?.slice(DEADLINE.length) ?? Infinity);
+  const undo = [setVariables(variables.filter((pair) => !pair.startsWith(DEADLINE)))];
+  const number = sources.push(source) - 1;
+  const run = (current = { number, place: null, undo, outputs: [], displayedBytes: 0, isDisplayFull: false });
   try {
     run.undo.push(setStdin(stdin));
     if (process.env.NODE_USE_ENV_PROXY) {
       // The session may have been given its network after this interpreter started.
       require("./proxy.js");
     }
-    const { result, exceptionDetails } = await evaluate(`${rewriteImports(code)}\n//# sourceURL=run-${run.number}`);
+    const code = rewriteModuleSyntax(toJavaScript(run, source));
+    callbacks.beginRun(number);
+    const { result, exceptionDetails } = await evaluate(`${code}\n//# sourceURL=run-${number}`);
     const { value } = unwrap(result);
     if (exceptionDetails) {
       // Code that does not parse has no frame to name its line.
-      run.place = result.className === "SyntaxError" ? [run.number, exceptionDetails.lineNumber + 1] : null;
+      const [line] = locate(number, exceptionDetails.lineNumber + 1, exceptionDetails.columnNumber + 1);
+      run.place = result.className === "SyntaxError" ? [number, line] : null;
       throw value;
     }
     const settled = types.isPromise(value) ? { value: await value } : { value };
     const text = settled.value === undefined ? null : show(settled.value);
-    // One turn of the event loop, in which a rejection that nothing handles comes to light.
-    setImmediate(() => finish(run, Number(process.exitCode ?? 0), text));
+    const succeed = () => finish(run, Number(process.exitCode ?? 0), { value: text });
+    // First one turn of the event loop, in which a rejection that nothing handles comes to light.
+    setImmediate(() => run === current && callbacks.awaitCallbacks(deadline, succeed));
   } catch (error) {
     if (error?.code === "ERR_SCRIPT_EXECUTION_INTERRUPTED") {
       finish(run, INTERRUPTED);
@@ -199,8 +259,11 @@ async function execute(variables, stdin, code) {
 }
 
 function describe(error, place) {
-  const text = types.isNativeError(error) ? inspect(error) : `Uncaught ${inspect(error)}`;
-  const isOurs = (line) => /^\s+at /.test(line) && (line.includes(__filename) || /node:(inspector|vm)/.test(line));
+  const inspected = types.isNativeError(error) ? inspect(error) : `Uncaught ${inspect(error)}`;
+  const text = inspected.replace(/(?<=^ +at .{0,500})\brun-(\d+):(\d+):(\d+)/gm, (_, number, line, column) => {
+    return `run-${number}:${locate(number, Number(line), Number(column)).join(":")}`;
+  });
+  const isOurs = (line) => /^\s+at /.test(line) && (line.includes(__dirname) || /node:(inspector|vm)/.test(line));
   const lines = [];
   let beneath = false;
   for (const line of text.split("\n")) {
@@ -216,25 +279,41 @@ function describe(error, place) {
   return `${source ? `run-${number}:${row}\n${source.slice(0, 500)}\n\n` : ""}${lines.join("\n")}\n`;
 }
 
-function fail(run, error) {
-  if (error !== EXIT) {
-    try {
-      process.stderr.write(describe(error, run?.place));
-    } catch {
-      process.stderr.write("Uncaught error, which cannot be printed\n");
+// Anything can be thrown, and reading it may throw in turn.
+function summarize(error, place) {
+  try {
+    const traceback = describe(error, place);
+    if (!types.isNativeError(error) && !(error instanceof Error)) {
+      return { name: "Uncaught", value: typeof error === "string" ? error : inspect(error), traceback };
     }
-    finish(run, 1);
+    // A subclass that sets no name of its own inherits "Error".
+    const name = error.name === "Error" ? error.constructor?.name || error.name : error.name;
+    return { name: `${name}`, value: `${error.message}`, traceback };
+  } catch {
+    return { name: "Uncaught", value: "", traceback: "Uncaught error, which cannot be printed\n" };
   }
 }
 
-function finish(run, exitCode, value = null) {
+function fail(run, error) {
+  if (error !== EXIT) {
+    const { name, value, traceback } = summarize(error, run?.place);
+    process.stderr.write(traceback);
+    const cut = (text) => text.slice(0, MAX_ERROR_CHARACTERS);
+    finish(run, 1, { error: { name: cut(name), value: cut(value), traceback: cut(traceback) } });
+  }
+}
+
+function finish(run, exitCode, { value = null, error = null } = {}) {
   if (run !== null && run === current) {
     current = null;
     process.exitCode = undefined;
     run.undo.forEach((undo) => undo());
-    // Through a buffer, which replaces half a surrogate pair.
-    const reply = { exit_code: exitCode & 0xff, value: value && Buffer.from(value).toString(), images: [] };
-    channel.write(`${JSON.stringify(reply)}\n`);
+    const { outputs } = run;
+    const valueOutput = value === null ? null : outputs.push({ "text/plain": value }) - 1;
+    const reply = { exit_code: exitCode & 0xff, value, images: [], outputs, value_output: valueOutput, error };
+    // Text goes through a buffer, which replaces half a surrogate pair.
+    const wellFormed = (_, member) => (typeof member === "string" ? Buffer.from(member).toString() : member);
+    channel.write(`${JSON.stringify(reply, wellFormed)}\n`);
   }
 }
 
@@ -249,6 +328,7 @@ function serve() {
   }
   session.connect();
   furnishGlobals();
+  callbacks.install();
   const chunks = [];
   channel.on("data", (chunk) => {
     chunks.push(chunk);

@@ -3,7 +3,8 @@
 use super::children::Children;
 use super::process_table::ProcessTable;
 use super::protocol::{FIRST_INTERPRETER, Reply};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use privileged::sys::for_main_crate::spawn::ChildSetup;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -13,6 +14,7 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use wire::Fd;
 
@@ -48,11 +50,18 @@ impl Interpreters {
         children: &Children,
         number: u64,
         command: Fd,
+        cwd: Option<String>,
         driver: OwnedFd,
         [stdout, stderr]: [OwnedFd; 2],
     ) -> io::Result<()> {
         let mut complaints = File::from(stderr.try_clone()?);
         let started = read_command(command.into_owned()?).and_then(|mut command| {
+            if let Some(folder) = cwd {
+                if !Path::new(&folder).is_dir() {
+                    return Err(io::Error::other("its context's `cwd` is no folder; make that again"));
+                }
+                command.current_dir(folder);
+            }
             command.stdin(Stdio::null()).stdout(stdout).stderr(stderr);
             children.spawn(command, ChildSetup { descriptor_3: Some(driver), ..ChildSetup::default() })
         });
@@ -71,6 +80,13 @@ impl Interpreters {
     pub fn begin_run(&self, interpreter: u64) -> Reply<bool> {
         self.run.set(Run { interpreter, last_pid: last_pid() });
         Ok(self.pids.borrow().contains_key(&interpreter))
+    }
+
+    pub fn kill(&self, interpreter: u64) -> Reply<()> {
+        if let Some(pid) = self.pids.borrow().get(&interpreter) {
+            kill(Pid::from_raw(*pid), Signal::SIGKILL)?;
+        }
+        Ok(())
     }
 
     /// Signals the interpreter, what it has started during this run, and what those have started. A server from an

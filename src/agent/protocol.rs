@@ -35,6 +35,7 @@ pub enum Order {
     StartInterpreter {
         number: u64,
         command: Fd,
+        cwd: Option<String>,
         driver: Fd,
         stdout: Fd,
         stderr: Fd,
@@ -54,6 +55,8 @@ pub enum Notice {
 pub enum Request {
     /// From now on, this interpreter and what it starts are the present run. → whether it is still alive
     BeginRun { interpreter: u64 },
+    /// What it has started lives on. → `()`
+    KillInterpreter { interpreter: u64 },
     /// Asks for nothing but the empty part.
     Ping,
 

@@ -64,7 +64,7 @@ fn start_cold(socket: OwnedFd, interpreters: &Interpreters) -> Result<(OwnedFd, 
     if let Some(command) = interpreter {
         let streams =
             [io::stdout().as_fd().try_clone_to_owned()?, io::stderr().as_fd().try_clone_to_owned()?];
-        interpreters.start(&children, FIRST_INTERPRETER, command, socket.into(), streams)?;
+        interpreters.start(&children, FIRST_INTERPRETER, command, None, socket.into(), streams)?;
     }
     Ok((control.into_owned()?, children))
 }
@@ -100,11 +100,11 @@ impl Agent {
     async fn obey(self: &Rc<Self>, order: Order) -> Result<()> {
         match order {
             Order::Serve(socket) => _ = tokio::task::spawn_local(self.clone().serve(socket)),
-            Order::StartInterpreter { number, command, driver, stdout, stderr } => {
+            Order::StartInterpreter { number, command, cwd, driver, stdout, stderr } => {
                 let streams = [stdout.into_owned()?, stderr.into_owned()?];
                 if self
                     .interpreters
-                    .start(&self.children, number, command, driver.into_owned()?, streams)
+                    .start(&self.children, number, command, cwd, driver.into_owned()?, streams)
                     .is_err()
                 {
                     self.control.send(&Notice::InterpreterEnded { number, exit: Exit::Code(127) }).await?;
@@ -135,6 +135,9 @@ impl Agent {
             Request::BeginRun { interpreter } => {
                 self.reap_children().await?;
                 reply(link, self.interpreters.begin_run(interpreter)).await
+            }
+            Request::KillInterpreter { interpreter } => {
+                reply(link, self.interpreters.kill(interpreter)).await
             }
             Request::Ping => Ok(()),
             Request::Start(spec) => {

@@ -119,6 +119,8 @@ pub struct SessionDriver {
     /// Whether its requests also have a run's variables and stdin.
     #[serde(default)]
     pub takes_input: bool,
+    /// One more variable for each run of a driver that `takes_input`: when the run times out, in milliseconds since 1970.
+    pub deadline_variable: Option<String>,
     /// Variables for every process of every session, whatever its language.
     #[serde(default)]
     pub(super) env: BTreeMap<String, String>,

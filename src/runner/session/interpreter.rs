@@ -83,6 +83,7 @@ impl Interpreter {
     pub async fn start(
         agent: &AgentLink,
         command: &[u8],
+        cwd: Option<String>,
         network: Vec<Destination>,
     ) -> Result<Self, Problem> {
         let permit = agent.take_sockets(3)?;
@@ -95,6 +96,7 @@ impl Interpreter {
             .order(Order::StartInterpreter {
                 number,
                 command,
+                cwd,
                 driver,
                 stdout: stdout_writer,
                 stderr: stderr_writer,

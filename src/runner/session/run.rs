@@ -14,6 +14,7 @@ use crate::runner::pack::{self, unpackable};
 use crate::runner::{proxied, verdict, warm};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::UnboundedReceiver;
 use wire::protocol::CellRequest;
@@ -21,6 +22,7 @@ use wire::{Cause, Exit, Outcome};
 
 const MAX_REPLY_BYTES: usize = 32 << 20;
 const START_TIMEOUT_MS: u64 = 30_000;
+const KILL_WAIT: Duration = Duration::from_secs(5);
 const MOST_INTERPRETERS: usize = 16;
 
 /// What a run has beside its job, whose `env` is the session's.
@@ -28,6 +30,8 @@ const MOST_INTERPRETERS: usize = 16;
 pub struct RunOptions {
     /// Empty for the language's usual one.
     pub context: String,
+    /// Where its interpreter starts, if the run has to start one. `None` for the work folder.
+    pub cwd: Option<String>,
     pub env: BTreeMap<String, String>,
 }
 
@@ -88,10 +92,12 @@ impl SessionCell {
         let mut interpreter = match runs.interpreters.remove(&key) {
             Some(interpreter) => interpreter,
             None if runs.interpreters.len() == MOST_INTERPRETERS => {
-                let why = format!("the session has {MOST_INTERPRETERS} interpreters, which is the most");
+                let why = format!(
+                    "the session has {MOST_INTERPRETERS} interpreters, which is the most; delete a context"
+                );
                 return Err(Problem::invalid("context", why));
             }
-            None => self.start_interpreter(&mut runs.outcomes, job, memory_bytes).await?,
+            None => self.start_interpreter(&mut runs.outcomes, job, options, memory_bytes).await?,
         };
         let is_first = interpreter.runs == 1;
         let ran =
@@ -104,6 +110,23 @@ impl SessionCell {
             agent.forget_interpreter(interpreter.number);
         }
         Ok(result.map(|result| (result, is_first)))
+    }
+
+    /// Kills the interpreter of a language and context, if there is one, and nothing that it has started. The cell must
+    /// be awake. Not cancel-safe.
+    pub async fn end_interpreter(&self, key: &(String, String)) -> Result<(), Problem> {
+        let agent = self.agent()?;
+        let mut runs = self.runs.lock().await;
+        let Some(number) = runs.interpreters.get(key).map(|interpreter| interpreter.number) else {
+            return Ok(());
+        };
+        if agent.ask::<()>(&Request::KillInterpreter { interpreter: number }).await?.is_ok() {
+            // Its ports and locks are free only once it has ended.
+            let _ = tokio::time::timeout(KILL_WAIT, agent.interpreter_ended(number)).await;
+        }
+        runs.interpreters.remove(key);
+        agent.forget_interpreter(number);
+        Ok(())
     }
 
     fn forget_if_ended(&self, interpreter: &Interpreter) -> bool {
@@ -119,6 +142,7 @@ impl SessionCell {
         &self,
         outcomes: &mut UnboundedReceiver<Outcome>,
         job: &Job,
+        options: &RunOptions,
         memory_bytes: u64,
     ) -> Result<Interpreter, Problem> {
         let settings = &self.cells.settings;
@@ -126,7 +150,8 @@ impl SessionCell {
         // From here on, each run is announced to the agent.
         self.note_code_started();
         // A frozen agent takes the order once the first run has begun.
-        let mut interpreter = Interpreter::start(self.agent()?, &command, job.network.clone()).await?;
+        let mut interpreter =
+            Interpreter::start(self.agent()?, &command, options.cwd.clone(), job.network.clone()).await?;
         self.await_driver(&mut interpreter, outcomes, job, memory_bytes).await?;
         Ok(interpreter)
     }
@@ -176,14 +201,20 @@ impl SessionCell {
         interpreter: &Interpreter,
     ) -> Result<Vec<u8>, Problem> {
         let driver = &self.cells.settings.runtime_of(job)?.definition.session;
-        if !driver.as_ref().is_some_and(|driver| driver.takes_input) {
+        let Some(driver) = driver.as_ref().filter(|driver| driver.takes_input) else {
             return Ok(interpreter::request(&job.code, None));
-        }
+        };
         let mut env = BTreeMap::new();
         if !job.network.is_empty() && job.network != interpreter.network {
             env.extend(proxied::variables(&job.network));
         }
         env.extend(options.env.clone());
+        if let Some(name) = &driver.deadline_variable {
+            // The supervisor's clock starts a moment later, so this is never too late.
+            let deadline =
+                jiff::Timestamp::now().as_millisecond().saturating_add_unsigned(job.limits.timeout_ms);
+            env.insert(name.clone(), deadline.to_string());
+        }
         Ok(interpreter::request(&job.code, Some((&env, &job.stdin))))
     }
 

@@ -6,6 +6,7 @@ mod address;
 mod awake;
 mod budget;
 mod changes;
+mod contexts;
 mod directory;
 mod disks;
 mod files;
@@ -30,6 +31,7 @@ mod tunnel;
 mod usage;
 
 pub use budget::Budget as SessionBudget;
+pub use contexts::{ContextRequest, ContextView};
 pub use directory::DirectoryEntry;
 pub use forwarding::OtherDaemon;
 pub use links::{Link, LinkRequest};

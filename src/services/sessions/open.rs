@@ -13,7 +13,7 @@ use crate::runner::SessionCell;
 use crate::store::Reservation;
 use schemars::JsonSchema;
 use serde::Serialize;
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -68,8 +68,8 @@ pub(super) struct State {
     pub unreported_loss: Option<Loss>,
     /// The same, until any reply has.
     pub has_unannounced_loss: bool,
-    /// The languages and contexts whose variables the client expects to find.
-    pub contexts: HashSet<(String, String)>,
+    /// By language and context, how many runs have left variables that the client expects to find.
+    pub context_runs: BTreeMap<(String, String), u64>,
     /// Processes that were killed with its last cell.
     pub lost_processes: Vec<ProcessInfo>,
     pub usage: SessionUsage,
@@ -188,7 +188,7 @@ impl OpenSession {
                 last_used: Instant::now(),
                 unreported_loss: None,
                 has_unannounced_loss: false,
-                contexts: HashSet::new(),
+                context_runs: BTreeMap::new(),
                 lost_processes: Vec::new(),
                 usage: SessionUsage::default(),
                 uncharged_cpu_ms: 0.0,

@@ -71,6 +71,7 @@ impl Sessions {
         self.check_still_allowed(&caller, &job, is_on_disk)?;
         let record = SessionRecord {
             version: FORMAT,
+            contexts: Vec::new(),
             id: handle.as_ref().map_or_else(|| random_hex(16), |handle| handle.id.clone()),
             tenant: caller.tenant.name().to_owned(),
             user: caller.user.clone(),

@@ -41,11 +41,22 @@ pub struct SessionRecord {
     pub idle_ms: u64,
     pub on_idle: OnIdle,
     pub labels: Labels,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub contexts: Vec<MadeContext>,
     /// Signs links to its ports.
     pub secret: String,
     /// Times are in milliseconds since 1970.
     pub created_at: i64,
     pub paused_at: Option<i64>,
+}
+
+/// A context that a request made, as opposed to one that a run only named.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct MadeContext {
+    pub name: String,
+    pub language: String,
+    /// `None` for the work folder.
+    pub cwd: Option<String>,
 }
 
 impl SessionRecord {

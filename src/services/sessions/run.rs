@@ -15,12 +15,16 @@ use std::sync::Arc;
 use tokio::sync::OwnedMutexGuard;
 
 const MAX_CONTEXT_BYTES: usize = 256;
+/// Contexts outlast their interpreters, so the limit on those does not bound them.
+const MOST_COUNTED_CONTEXTS: usize = 64;
+/// The name of the context that a language's runs use when they name none.
+pub(super) const USUAL_CONTEXT: &str = "default";
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a JSON object")]
 pub struct SessionCode {
     pub code: String,
-    /// By default the session's own.
+    /// By default that of a context that was made with one, or else the session's own.
     pub language: Option<String>,
     /// A name. Each has variables of its own.
     pub context: Option<String>,
@@ -98,7 +102,7 @@ impl InSession {
         let open = &self.open;
         let context = (job.language.clone(), self.options.context.clone());
         let is_lost_now = result.session.as_ref().is_some_and(|run| run.state_lost);
-        let had_variables = open.state().contexts.contains(&context);
+        let had_variables = open.state().context_runs.get(&context).is_some_and(|runs| *runs > 0);
         let mut sentences = Vec::new();
         if let Some(Loss { cause, has_all_files }) = earlier_loss {
             open.state().unreported_loss = None;
@@ -134,9 +138,14 @@ impl InSession {
             );
         }
         if is_lost_now {
-            open.state().contexts.remove(&context);
+            open.state().context_runs.remove(&context);
         } else {
-            open.state().contexts.insert(context);
+            let counts = &mut open.state().context_runs;
+            let earlier_runs = counts.remove(&context).filter(|_| !was_first_run).unwrap_or(0);
+            if counts.len() == MOST_COUNTED_CONTEXTS {
+                counts.pop_last();
+            }
+            counts.insert(context, earlier_runs + 1);
         }
         if let Some(run) = &mut result.session {
             run.state_lost |= !sentences.is_empty();
@@ -172,7 +181,7 @@ impl Sessions {
         Ok(submission)
     }
 
-    fn check_run(
+    pub(super) fn check_run(
         &self,
         open: &OpenSession,
         caller: &Caller,
@@ -184,12 +193,15 @@ impl Sessions {
                 return Err(Problem::invalid(field, "holds a NUL character"));
             }
         }
-        let options =
-            RunOptions { context: request.context.unwrap_or_default(), env: request.env.unwrap_or_default() };
+        let record = open.record();
+        let context = request.context.filter(|name| name != USUAL_CONTEXT).unwrap_or_default();
+        let made = record.contexts.iter().find(|made| made.name == context);
+        let cwd = made.and_then(|made| made.cwd.clone());
+        let options = RunOptions { context, cwd, env: request.env.unwrap_or_default() };
         if options.context.len() > MAX_CONTEXT_BYTES {
             return Err(Problem::invalid("context", format!("is longer than {MAX_CONTEXT_BYTES} bytes")));
         }
-        let mut job = open.record().job();
+        let mut job = record.job();
         Job { env: options.env.clone(), ..Job::new("", "", job.limits) }.check_command()?;
         let (own, own_language) = (job.limits, job.language.clone());
         let limits = own.with(&request.limits.unwrap_or_default());
@@ -205,10 +217,14 @@ impl Sessions {
                 "a run can set timeout_ms, cpu_ms and output_bytes; the rest are set with the session",
             ));
         }
-        job.language = request.language.unwrap_or(job.language);
+        job.language = request.language.or(made.map(|made| made.language.clone())).unwrap_or(job.language);
         let settings = self.runner.settings();
         let runtime = settings.runtime_of(&job)?;
         job.language.clone_from(&runtime.name);
+        if let Some(made) = made.filter(|made| made.language != job.language) {
+            let why = format!("the context {} is for {}; leave this out", made.name, made.language);
+            return Err(Problem::invalid("language", why));
+        }
         let Some(driver) = &runtime.definition.session else {
             return self
                 .runner

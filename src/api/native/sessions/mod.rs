@@ -1,5 +1,6 @@
 //! `/v1/sessions`
 
+mod contexts;
 mod files;
 mod found;
 mod life;
@@ -16,8 +17,8 @@ use crate::http::Needs::{Nothing, Permission};
 use crate::http::{BYTES, Protocol, Route, TAR, events, relay_route, route};
 use crate::job::JobResult;
 use crate::services::sessions::{
-    ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange, SessionCode, SessionFilter,
-    SessionPage, SessionRequest, SessionView,
+    ContextRequest, ContextView, ForkRequest, LinkRequest, ProcessRequest, ProcessView, SessionChange,
+    SessionCode, SessionFilter, SessionPage, SessionRequest, SessionView,
 };
 
 #[rustfmt::skip]
@@ -37,6 +38,14 @@ pub fn routes() -> Vec<Route> {
             .operation("sessions").takes::<ForkRequest>().gives::<SessionView>(201),
         route("POST /v1/sessions/{id}/run", code, life::run, "Run code in a session")
             .operation("sessions").takes::<SessionCode>().gives::<JobResult>(200).streams(),
+
+        route("GET /v1/sessions/{id}/contexts", code, contexts::list, "Its contexts").gives::<contexts::ContextList>(200),
+        route("POST /v1/sessions/{id}/contexts", code, contexts::make, "Make a context")
+            .operation("sessions").takes::<ContextRequest>().gives::<ContextView>(201),
+        route("POST /v1/sessions/{id}/contexts/{name}/restart", code, contexts::restart, "Clear a context's variables")
+            .operation("sessions").query::<contexts::ContextQuery>().gives::<ContextView>(200),
+        route("DELETE /v1/sessions/{id}/contexts/{name}", code, contexts::delete, "Delete a context")
+            .query::<contexts::ContextQuery>().gives_nothing(204),
 
         route("POST /v1/sessions/{id}/processes", code, processes::start, "Start a process")
             .operation("sessions").takes::<ProcessRequest>().gives::<ProcessView>(201),

@@ -18,6 +18,7 @@ const MOST_MARGIN_MS = 500;
 const LONGEST_POLL_MS = 25;
 const FIRST_SWEEP_SIZE = 1024;
 const BACKGROUND = -1;
+const HANDLE_TYPES = new Set(["TCPWRAP", "PIPEWRAP", "PROCESSWRAP"]);
 const CONNECTION_TYPES = new Set(["TCPWRAP", "TLSWRAP"]);
 // Work on other threads, which Node does not list among its active requests.
 const THREAD_JOB_TYPE = /^(WORKER|(?!HTTP)\w+REQUEST)$/;
@@ -30,12 +31,18 @@ const watched = new Set();
 let sweepSize = FIRST_SWEEP_SIZE;
 let runNumber = BACKGROUND;
 let activeAtStart = new Set();
+// Until the code has made a stream or a process, no run needs to look at the handles.
+let hasMadeHandles = false;
 // Whether the callback that ran last is the present run's. Promise reactions run right after it, and so share this.
 let isInRun = false;
 
 // A stream's handle, and for TLS the handle beneath that.
 function handlesOf(owner) {
   return [owner._handle, owner._handle?._parent].filter(Boolean);
+}
+
+function activeHandles() {
+  return hasMadeHandles ? process._getActiveHandles() : [];
 }
 
 function streamOf(handle) {
@@ -68,6 +75,7 @@ function isUnfinished(resource) {
 }
 
 function init(_id, type, _trigger, resource) {
+  hasMadeHandles ||= HANDLE_TYPES.has(type);
   origins.set(resource, { type, run: isInRun ? runNumber : BACKGROUND, madeAt: type === "Timeout" ? now() : 0 });
   if (isInRun && (type === "Timeout" || type === "Immediate" || type === "ZLIB" || THREAD_JOB_TYPE.test(type))) {
     if (watched.size >= sweepSize) {
@@ -97,7 +105,7 @@ function hasPending(end) {
     }
   }
   const isAwaited = (owner) => (owner instanceof Socket ? !owner.server : owner.spawnfile !== undefined);
-  const handles = process._getActiveHandles().filter(isAwaited).flatMap(handlesOf);
+  const handles = activeHandles().filter(isAwaited).flatMap(handlesOf);
   return handles.some(belongsToRun) || process._getActiveRequests().some(belongsToRun);
 }
 
@@ -113,7 +121,7 @@ function beginRun(number) {
   runNumber = number;
   isInRun = true;
   watched.clear();
-  activeAtStart = new Set(process._getActiveHandles().flatMap(handlesOf));
+  activeAtStart = new Set(activeHandles().flatMap(handlesOf));
 }
 
 // Calls `done` once the present run has nothing pending, or its time to wait is up. `deadline` is when the run times

@@ -149,10 +149,15 @@ function evaluate(expression) {
   return evaluated;
 }
 
+// Through a buffer, which replaces half a surrogate pair.
+function wellFormed(text) {
+  return Buffer.from(text).toString();
+}
+
 function show(value) {
   const text = inspect(value, { depth: 4, maxStringLength: MAX_VALUE_CHARACTERS / 2 });
   const leftOut = text.length - MAX_VALUE_CHARACTERS;
-  return leftOut > 0 ? `${text.slice(0, MAX_VALUE_CHARACTERS)}... ${leftOut} more characters` : text;
+  return wellFormed(leftOut > 0 ? `${text.slice(0, MAX_VALUE_CHARACTERS)}... ${leftOut} more characters` : text);
 }
 
 // Adds each value to the run's `outputs`.
@@ -298,7 +303,7 @@ function fail(run, error) {
   if (error !== EXIT) {
     const { name, value, traceback } = summarize(error, run?.place);
     process.stderr.write(traceback);
-    const cut = (text) => text.slice(0, MAX_ERROR_CHARACTERS);
+    const cut = (text) => wellFormed(text.slice(0, MAX_ERROR_CHARACTERS));
     finish(run, 1, { error: { name: cut(name), value: cut(value), traceback: cut(traceback) } });
   }
 }
@@ -311,9 +316,7 @@ function finish(run, exitCode, { value = null, error = null } = {}) {
     const { outputs } = run;
     const valueOutput = value === null ? null : outputs.push({ "text/plain": value }) - 1;
     const reply = { exit_code: exitCode & 0xff, value, images: [], outputs, value_output: valueOutput, error };
-    // Text goes through a buffer, which replaces half a surrogate pair.
-    const wellFormed = (_, member) => (typeof member === "string" ? Buffer.from(member).toString() : member);
-    channel.write(`${JSON.stringify(reply, wellFormed)}\n`);
+    channel.write(`${JSON.stringify(reply)}\n`);
   }
 }
 

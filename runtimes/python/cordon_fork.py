@@ -73,9 +73,8 @@ def _prepare(names: list[str]) -> tuple[dict[str, Any], HeldModules]:
         driver = cordon_session.load_driver()
     preloads = import_all(names)
     if driver:
-        held = HeldModules(preloads, never_held=())
-        driver["held_modules"] = held.modules
-        return driver, held
+        driver["adapt_preloaded"]()
+        return driver, HeldModules(preloads, never_held=())
     has_warnings = any(preload.warnings for preload in preloads)
     return driver, HeldModules(preloads if has_warnings else [], never_held=STANDARD_LIBRARY)
 

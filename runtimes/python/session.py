@@ -1,108 +1,100 @@
 """Runs one piece of code after another in the same `__main__`.
 
-`src/runner/session/interpreter.rs` has the protocol.
+`src/runner/session/interpreter.rs` has the protocol. Every cold start compiles this file, so whatever a plain
+run does not need is in `notebook/`, which `load` reads on first use.
 """
 
 from __future__ import annotations
 
 import ast
-import io
+import builtins
 import linecache
 import os
 import site
 import sys
 import traceback
 from _signal import SIGINT, default_int_handler, signal  # type: ignore[import-not-found]
-from binascii import b2a_base64
+from binascii import b2a_base64  # noqa: F401 (for `notebook/`, before the code can shadow it)
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import invalidate_caches
 from importlib.machinery import ModuleSpec, PathFinder
 from json import JSONEncoder
-from types import CodeType, ModuleType
+from types import CodeType, ModuleType, SimpleNamespace
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 CHANNEL = 3
-# Together they keep a reply under the daemon's limit, past which it would end the session.
+# With the limits in `notebook/outputs.py`, these keep a reply under the daemon's, which ends the session.
 MAX_VALUE_CHARACTERS = 1 << 20
-MAX_IMAGE_BYTES = 16 << 20
+MAX_ERROR_CHARACTERS = 1 << 17
 CO_COROUTINE = 0x80
+CO_FUTURE_ANNOTATIONS = 0x1000000
 PYPLOT = "matplotlib.pyplot"
+# The modules that `notebook/libraries.py` adapts.
+ADAPTED = (
+    PYPLOT,
+    "pandas",
+    "PIL.Image",
+    "plotly.basedatatypes",
+    "plotly.io._renderers",
+    "IPython",
+    "IPython.display",
+)
+# Their only form is their `repr`.
+PLAIN_TYPES = (type(None), bool, int, float, str, bytes, list, tuple, dict, set)
 OWN_FOLDER = os.path.dirname(__file__)
 
 to_json = JSONEncoder(ensure_ascii=False).encode
-# In a warm start, what the template has imported and keeps out of `sys.modules` until the code asks for it.
-held_modules: dict[str, Any] = {}
+loaded: dict[str, Any] = {}
+interpreter: Interpreter
 
 
-class Images:
-    """The pictures of the present run. Also an import hook, which makes `plt.show()` add to them."""
+def load(name: str) -> Any:
+    """A module of `notebook/`. It is not in `sys.modules`, so the code can neither see nor shadow it."""
+    if name not in loaded:
+        module, path = ModuleType(f"cordon.{name}"), f"{OWN_FOLDER}/notebook/{name}.py"
+        module.__dict__["__builtins__"] = {**own_builtins, "__import__": import_for_notebook}
+        with open(path, "rb") as file:
+            exec(compile(file.read(), path, "exec", dont_inherit=True), module.__dict__)
+        loaded[name] = module
+    return loaded[name]
 
-    def __init__(self) -> None:
-        self._taken: list[bytes] = []
+
+def import_for_notebook(name: str, scope: Any = None, _: Any = None, names: Any = (), level: int = 0) -> Any:
+    if level:
+        return load(name)
+    return SimpleNamespace(**globals()) if name == "session" else __import__(name, scope, None, names)
+
+
+def display(*values: object, **options: Any) -> Any:
+    """Adds each value to the run's outputs, in every form that it offers."""
+    return load("display").display(*values, **options)
+
+
+def get_ipython() -> Any:
+    """The shell that runs magics."""
+    return load("libraries").shell_for(sys._getframe(1))
+
+
+# As they were before the code could change them.
+own_builtins = dict(vars(builtins))
+
+
+def adapt_preloaded() -> None:
+    """In a template, once it has imported its libraries."""
+    for name in ADAPTED:
+        if name in sys.modules:
+            load("libraries").adapt(name, sys.modules[name])
+
+
+class LibraryAdapter:
+    """An import hook that has libraries show their values in the run's outputs."""
 
     def find_spec(self, name: str, path: Any, target: object = None) -> ModuleSpec | None:
-        spec: Any = PathFinder.find_spec(name, path) if name == PYPLOT else None
-        if spec is None:
-            return None
-        load = spec.loader.exec_module
-
-        def load_and_adapt(pyplot: Any) -> None:
-            load(pyplot)
-            self.adapt(pyplot)
-
-        spec.loader.exec_module = load_and_adapt
-        return spec  # type: ignore[no-any-return]
-
-    def adapt(self, pyplot: Any) -> None:
-        def show(*_: object, **__: object) -> None:
-            """Returns the open figures as the run's images, and closes them."""
-            self.add_figures()
-
-        pyplot.show = show
-
-    def add_figures(self) -> None:
-        for figure in self.close_figures():
-            self._add_figure(figure)
-
-    def close_figures(self) -> list[Any]:
-        pyplot = sys.modules.get(PYPLOT)
-        if pyplot is None or not (numbers := pyplot.get_fignums()):
-            return []
-        figures = [pyplot.figure(number) for number in numbers]
-        pyplot.close("all")
-        return figures
-
-    def add_value(self, value: Any) -> None:
-        """A figure that is no longer open, or a picture such as Pillow's."""
-        if isinstance(value, getattr(sys.modules.get("matplotlib.figure"), "Figure", ())):
-            if PYPLOT in sys.modules:
-                sys.modules[PYPLOT].close(value)
-            self._add_figure(value)
-        elif hasattr(type(value), "_repr_png_") and isinstance(png := value._repr_png_(), bytes):
-            self._add(png)
-
-    def take(self) -> list[dict[str, str]]:
-        taken, self._taken = self._taken, []
-        return [
-            {"mime": "image/png", "content_base64": b2a_base64(png, newline=False).decode()} for png in taken
-        ]
-
-    def _add_figure(self, figure: Any) -> None:
-        png = io.BytesIO()
-        figure.savefig(png, format="png", bbox_inches="tight")
-        self._add(png.getvalue())
-
-    def _add(self, png: bytes) -> None:
-        if sum(map(len, self._taken)) + len(png) <= MAX_IMAGE_BYTES:
-            self._taken.append(png)
-        else:
-            write_stderr(
-                f"An image was left out: a run returns at most {MAX_IMAGE_BYTES >> 20} MiB of them.\n"
-            )
+        return load("libraries").find_adapted(name, path) if name in ADAPTED else None
 
 
 class UserPackages:
@@ -139,63 +131,114 @@ class UserPackages:
 
 class Interpreter:
     def __init__(self) -> None:
-        self.images = Images()
         self.packages = UserPackages()
         self.main = ModuleType("__main__")
-        self.main.__dict__["__builtins__"] = sys.modules["builtins"]
+        self.main.__dict__["__builtins__"] = builtins
+        self.folder = os.getcwd()
+        self.runs = -1  # The daemon starts each session with an empty run, which is number 0.
         self._pid = os.getpid()
-        self._runs = -1  # The daemon starts each session with an empty run, which is number 0.
         self._loop: Any = None
         self._on_interrupt = default_int_handler
+        self._flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
+        self._last_value: object = None
 
-    def run(self, source: bytes) -> dict[str, object]:
-        exit_code, value = 0, None
+    def run(self, source: bytes) -> dict[str, Any]:
+        reply: dict[str, Any] = {"exit_code": 0}
         try:
             try:
                 signal(SIGINT, self._on_interrupt)
-                value = self._evaluate_and_draw(source)
+                reply.update(self._run_and_show(source))
             finally:
                 self._on_interrupt = signal(SIGINT, ignore)
         except BaseException as error:
             signal(SIGINT, ignore)  # The interrupt may have come just before the call above.
-            exit_code = report(error)
+            reply = report(error)
             # Drawing them now could outlast the time that an interrupted run has left.
             with suppress(Exception):
-                self.images.close_figures()
+                sys.modules[PYPLOT].close("all")
+        if "stand_in" in loaded:
+            loaded["stand_in"].withdraw()
+        if "outputs" in loaded:
+            loaded["outputs"].OUTPUTS.move_to(reply)
         for stream in "stdout", "stderr", "__stdout__", "__stderr__":
             with suppress(Exception):
                 getattr(sys, stream).flush()
         if os.getpid() != self._pid:
-            os._exit(exit_code)
-        return {"exit_code": exit_code, "value": value, "images": self.images.take()}
+            os._exit(reply["exit_code"])
+        return reply
 
-    def _evaluate_and_draw(self, source: bytes) -> str | None:
-        try:
-            value = self._evaluate(source)
-        except (Exception, SystemExit):
-            with suppress(Exception):
-                self.images.add_figures()
-            raise
-        self.images.add_value(value)
-        self.images.add_figures()
-        if value is None:
-            return None
-        text = repr(value)
-        left_out = len(text) - MAX_VALUE_CHARACTERS
-        return f"{text[:MAX_VALUE_CHARACTERS]}... {left_out} more characters" if left_out > 0 else text
-
-    def _evaluate(self, source: bytes) -> object:
+    def _run_and_show(self, source: bytes) -> dict[str, Any]:
         # The built-in `exit()` closes stdin, so an earlier run may have.
         if getattr(sys.stdin, "closed", False):
             sys.stdin = open(0, closefd=False)  # noqa: SIM115
         self.packages.refresh()
-        self._runs += 1
+        self.runs += 1
+        try:
+            code = source.removeprefix(b"\xef\xbb\xbf").decode()
+            value, is_hidden = self.evaluate(code, f"<run {self.runs}>", self.main.__dict__)
+            if value is not None and not is_hidden:
+                self.remember(value)
+            if "outputs" in loaded or type(value) not in PLAIN_TYPES:
+                return {"value": load("display").finish_run(value, is_hidden)}
+        except (Exception, SystemExit):
+            if PYPLOT in sys.modules:
+                with suppress(Exception):
+                    load("display").show_figures()
+            raise
+        if value is None:
+            return {}
+        text = cut(repr(value), MAX_VALUE_CHARACTERS)
+        if is_hidden:
+            return {"value": text}
+        return {"value": text, "outputs": [{"text/plain": text}], "value_output": 0}
+
+    def remember(self, value: object) -> None:
+        """Makes it `_`, unless something such as `gettext.install` has its own use for that name."""
+        if getattr(builtins, "_", self._last_value) is self._last_value:
+            builtins._ = self._last_value = value  # type: ignore[attr-defined]
+
+    def evaluate(self, code: str, name: str, scope: dict[str, Any], local: Any = None) -> tuple[Any, bool]:
+        """Gives the last expression's value, and whether a `;` follows it."""
+        parts, is_hidden = self._compile(code, name)
         value = None
-        for code in compile_run(source, f"<run {self._runs}>"):
-            value = eval(code, self.main.__dict__)
-            if code.co_flags & CO_COROUTINE:
+        for part in parts:
+            value = eval(part, scope, local)
+            if part.co_flags & CO_COROUTINE:
                 value = self._await(value)
-        return value
+        return value, is_hidden
+
+    def parse(self, code: str, name: str) -> tuple[Any, str]:
+        """Gives the syntax tree, and the Python that it came from."""
+        # The code of a cell magic has the name of the run that holds it.
+        if name not in linecache.cache:
+            lines = [f"{line.decode()}\n" for line in code.encode().splitlines()]
+            linecache.cache[name] = len(code), None, lines, name
+        flags = self._flags | ast.PyCF_ONLY_AST
+        try:
+            return compile(code, name, "exec", flags, dont_inherit=True), code
+        except SyntaxError:
+            python = load("syntax").to_python(code, name)
+            if python is None:
+                raise
+        return compile(python, name, "exec", flags, dont_inherit=True), python
+
+    def _compile(self, code: str, name: str) -> tuple[list[CodeType], bool]:
+        """The statements, and then the last expression if there is one."""
+        tree, python = self.parse(code, name)
+        last = tree.body.pop() if tree.body and isinstance(tree.body[-1], ast.Expr) else None
+        parts = []
+        try:
+            if tree.body:
+                parts.append(compile(tree, name, "exec", self._flags, dont_inherit=True))
+                self._flags |= parts[0].co_flags & CO_FUTURE_ANNOTATIONS
+            if not last:
+                return parts, False
+            parts.append(compile(ast.Expression(last.value), name, "eval", self._flags, dont_inherit=True))
+        except SyntaxError as error:
+            error.text = linecache.getline(name, error.lineno or 0)
+            raise
+        rest = python.encode().splitlines()[last.end_lineno - 1][last.end_col_offset :]
+        return parts, rest.lstrip().startswith(b";")
 
     def _await(self, coroutine: Any) -> object:
         import asyncio
@@ -208,36 +251,29 @@ class Interpreter:
             task.cancel()  # Or an interrupted run would go on during the next.
 
 
-def compile_run(source: bytes, name: str) -> list[CodeType]:
-    """The statements, and then the last expression if there is one."""
-    source = source.removeprefix(b"\xef\xbb\xbf")
-    lines = [f"{line.decode()}\n" for line in source.splitlines()]
-    linecache.cache[name] = len(source), None, lines, name
-    flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
-    tree: Any = compile(source.decode(), name, "exec", flags | ast.PyCF_ONLY_AST, dont_inherit=True)
-    last = tree.body.pop() if tree.body and isinstance(tree.body[-1], ast.Expr) else None
-    try:
-        parts = [compile(tree, name, "exec", flags, dont_inherit=True)] if tree.body else []
-        if last:
-            parts.append(compile(ast.Expression(last.value), name, "eval", flags, dont_inherit=True))
-    except SyntaxError as error:
-        error.text = linecache.getline(name, error.lineno or 0)
-        raise
-    return parts
+def cut(text: str, limit: int) -> str:
+    return f"{text[:limit]}... {len(text) - limit} more characters" if len(text) > limit else text
 
 
-def report(error: BaseException) -> int:
-    """Prints what the interpreter would on its way out, and gives its exit code."""
+def report(error: BaseException) -> dict[str, Any]:
+    """Prints what the interpreter would on its way out, and gives the run's exit code and error."""
+    name, message = type(error).__name__, ""
+    exit_code = 128 + SIGINT if isinstance(error, KeyboardInterrupt) else 1
     try:
         if not isinstance(error, SystemExit):
-            write_stderr(describe(error))
+            text = describe(error)
         elif error.code is None or isinstance(error.code, int):
-            return (error.code or 0) & 0xFF
+            text, exit_code = "", (error.code or 0) & 0xFF
         else:
-            write_stderr(f"{error.code}\n")
+            text = f"{error.code}\n"
     except BaseException:
-        write_stderr(f"{type(error).__name__}, which cannot be printed\n")
-    return 128 + SIGINT if isinstance(error, KeyboardInterrupt) else 1
+        text = f"{name}, which cannot be printed\n"
+    with suppress(BaseException):
+        message = str(error)
+    write_stderr(text)
+    fields = {"name": name[:1000], "value": message, "traceback": text}
+    fields = {key: cut(field, MAX_ERROR_CHARACTERS) for key, field in fields.items()}
+    return {"exit_code": exit_code, "error": fields if exit_code else None}
 
 
 def describe(error: BaseException) -> str:
@@ -320,14 +356,15 @@ def requests() -> Iterator[list[bytes]]:
 
 
 def serve() -> None:
+    global interpreter
     signal(SIGINT, ignore)
     os.set_inheritable(CHANNEL, False)
     interpreter = Interpreter()
     sys.modules["__main__"] = interpreter.main
-    sys.meta_path.insert(0, interpreter.images)
+    # After a template's hook, whose libraries are adapted already.
+    sys.meta_path.insert(sys.meta_path.index(PathFinder), LibraryAdapter())
     sys.meta_path.append(interpreter.packages)
-    if PYPLOT in held_modules:
-        interpreter.images.adapt(held_modules[PYPLOT])
+    vars(builtins).update(display=display, get_ipython=get_ipython)
     sys.argv[:] = [""]
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.

@@ -85,3 +85,17 @@ def test_a_session_returns_a_seaborn_plot(client):
     with Session(client, environment="data") as session:
         result = session.run("import seaborn; seaborn.histplot([1, 2, 2])", **LONG)
     assert (result["status"], result["stderr"], len(result["images"])) == ("ok", "", 1)
+
+
+def test_a_session_displays_through_a_preloaded_ipython(client):
+    code = "import gc, IPython.display as shown\nshown.display(shown.HTML('<p>'))\n"
+    # The template's modules are frozen, so the collector does not list their classes.
+    code += "any(item is shown.HTML for item in gc.get_objects())"
+
+    def preloaded_run():
+        with Session(client, environment="data") as session:
+            result = session.run(code, **LONG)
+        return result if result["value"] != "True" else None
+
+    result = wait_for("a session's template with IPython", preloaded_run, seconds=120)
+    assert (result["stderr"], result["outputs"][0]["text/html"]) == ("", "<p>")

@@ -99,6 +99,7 @@ def test_a_tenants_next_session_has_the_libraries_that_its_last_imported(warm_cl
             "import os; os.remove('calendar.py'); del sys.modules['calendar']",
             "from importlib.util import find_spec; find_spec('pandas').origin, 'pandas' in sys.modules",
             "import pandas, pickle; pickle.loads(pickle.dumps(pandas.Series([1, 2]))).sum()",
+            "print(pandas.DataFrame({f'column_{n}': [n] for n in range(12)}))",
             "pandas.__spec__.loader.__class__, 'numpy' in sys.modules",
         ]:
             assert observe(warm, code) == observe(cold, code), code

@@ -34,15 +34,8 @@ CO_COROUTINE = 0x80
 CO_FUTURE_ANNOTATIONS = 0x1000000
 PYPLOT = "matplotlib.pyplot"
 # The modules that `notebook/libraries.py` adapts.
-ADAPTED = (
-    PYPLOT,
-    "pandas",
-    "PIL.Image",
-    "plotly.basedatatypes",
-    "plotly.io._renderers",
-    "IPython",
-    "IPython.display",
-)
+ADAPTED: tuple[str, ...] = (PYPLOT, "pandas", "PIL.Image", "IPython", "IPython.display")
+ADAPTED += ("plotly.basedatatypes", "plotly.io._renderers", "plotly.offline.offline")
 # Their only form is their `repr`.
 PLAIN_TYPES = (type(None), bool, int, float, str, bytes, list, tuple, dict, set)
 OWN_FOLDER = os.path.dirname(__file__)

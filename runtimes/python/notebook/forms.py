@@ -33,6 +33,8 @@ BINARY = ("image/png", "image/jpeg", "image/gif", "image/webp", "application/pdf
 TABLE = "application/vnd.cordon.table+json"
 MAX_TABLE_ROWS = 1000
 MAX_TABLE_CELLS = 100_000
+# The characters and items in cells that hold strings, lists and the like.
+MAX_TABLE_LENGTH = 1_000_000
 
 
 def is_a(value: object, module: str, name: str) -> bool:
@@ -135,11 +137,15 @@ def _table(frame: Any) -> dict[str, list[Any]] | None:
         return None
     pandas = sys.modules["pandas"]
     table: dict[str, list[Any]] = {}
+    length = 0
     for label, column in frame.items():
         name, repeats = str(label), 0
         while name in table:
             repeats += 1
             name = f"{label}.{repeats}"
         cells = column.tolist()
+        length += sum(len(cell) for cell in cells if hasattr(cell, "__len__"))
+        if length > MAX_TABLE_LENGTH:
+            return None
         table[name] = [None if cell is pandas.NA or cell is pandas.NaT else json_safe(cell) for cell in cells]
     return table

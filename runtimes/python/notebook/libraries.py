@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
+from importlib import import_module
 from importlib.machinery import PathFinder
 
 from session import OWN_FOLDER, PYPLOT, load
@@ -105,14 +106,19 @@ def _adapt_plotly_figure(module: Any) -> None:
     module.BaseFigure.show = _show
 
 
-def _adapt_plotly_io(module: Any) -> None:
-    def show(fig: Any, *_: object, **__: object) -> None:
-        """Adds the figure to the run's outputs."""
-        if isinstance(fig, dict):
-            fig = __import__("plotly.graph_objects", fromlist=["Figure"]).Figure(fig)
-        display(fig)
+def _show_plotly(fig: Any, *_: object, **__: object) -> None:
+    """Adds the figure to the run's outputs."""
+    display(import_module("plotly.graph_objects").Figure(fig) if isinstance(fig, (dict, list)) else fig)
 
-    module.show = show
+
+def _adapt_plotly_io(module: Any) -> None:
+    module.show = _show_plotly
+
+
+def _adapt_plotly_offline(module: Any) -> None:
+    module.iplot = _show_plotly
+    # It would display all of plotly.js.
+    module.init_notebook_mode = lambda *_, **__: None
 
 
 def _adapt_ipython(_: object) -> None:
@@ -132,6 +138,7 @@ ADAPTERS = {
     "PIL.Image": _adapt_pillow,
     "plotly.basedatatypes": _adapt_plotly_figure,
     "plotly.io._renderers": _adapt_plotly_io,
+    "plotly.offline.offline": _adapt_plotly_offline,
     "IPython": _adapt_ipython,
     "IPython.display": _adapt_ipython,
 }

@@ -144,6 +144,12 @@ def test_a_package_from_pip_can_be_imported_at_once(client, tmp_path):
         assert session.value(code) == "'1.0'"
 
 
+def test_a_value_is_returned_when_no_file_can_be_opened(client):
+    with open_session(client) as session:
+        code = "import resource\nresource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))\nrange(2)"
+        assert texts(session.run(code)) == ["range(0, 2)"]
+
+
 def test_a_run_reads_its_stdin(session):
     result = session.submit("name = input('Who? ')\n!echo {name}", stdin="Ada\n").json()
     assert result["stdout"] == "Who? Ada\n"

@@ -16,7 +16,7 @@ import traceback
 from _signal import SIGINT, default_int_handler, signal  # type: ignore[import-not-found]
 from binascii import b2a_base64  # noqa: F401 (for `notebook/`, before the code can shadow it)
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib import invalidate_caches
 from importlib.machinery import ModuleSpec, PathFinder
 from json import JSONEncoder
@@ -130,7 +130,6 @@ class Interpreter:
         self.folder = os.getcwd()
         self.runs = -1  # The daemon starts each session with an empty run, which is number 0.
         self._pid = os.getpid()
-        self._loop: Any = None
         self._on_interrupt = default_int_handler
         self._flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
         self._last_value: object = None
@@ -171,7 +170,11 @@ class Interpreter:
             value, is_hidden = self.evaluate(code, f"<run {self.runs}>", self.main.__dict__)
             if value is not None and not is_hidden:
                 self.remember(value)
-            if "outputs" in loaded or type(value) not in PLAIN_TYPES:
+            if type(value) not in PLAIN_TYPES:
+                # With no descriptor left to read it with, the value is given as text alone.
+                with suppress(OSError):
+                    load("display")
+            if "display" in loaded:
                 return {"value": load("display").finish_run(value, is_hidden)}
         except (Exception, SystemExit):
             if PYPLOT in sys.modules:
@@ -197,7 +200,7 @@ class Interpreter:
         for part in parts:
             value = eval(part, scope, local)
             if part.co_flags & CO_COROUTINE:
-                value = self._await(value)
+                value = load("event_loop").wait_for(value)
         return value, is_hidden
 
     def parse(self, code: str, name: str) -> tuple[Any, str]:
@@ -232,16 +235,6 @@ class Interpreter:
             raise
         rest = python.encode().splitlines()[last.end_lineno - 1][last.end_col_offset :]
         return parts, rest.lstrip().startswith(b";")
-
-    def _await(self, coroutine: Any) -> object:
-        import asyncio
-
-        self._loop = self._loop or asyncio.new_event_loop()
-        task = self._loop.create_task(coroutine)
-        try:
-            return self._loop.run_until_complete(task)
-        finally:
-            task.cancel()  # Or an interrupted run would go on during the next.
 
 
 def cut(text: str, limit: int) -> str:
@@ -300,42 +293,6 @@ def reopen_stdin() -> None:
     sys.stdin = sys.__stdin__ = new  # type: ignore[misc]
 
 
-@contextmanager
-def given_stdin(text: bytes) -> Iterator[None]:
-    if not text:
-        yield
-        return
-    usual = os.dup(0)
-    with open(os.memfd_create("stdin"), "w+b") as file:
-        file.write(text)
-        file.seek(0)
-        os.dup2(file.fileno(), 0)
-    reopen_stdin()
-    try:
-        yield
-    finally:
-        os.dup2(usual, 0)
-        os.close(usual)
-        reopen_stdin()
-
-
-@contextmanager
-def given_variables(pairs: list[bytes]) -> Iterator[None]:
-    before = {}
-    for pair in pairs:
-        name, _, value = pair.partition(b"=")
-        before[name] = os.environb.get(name)
-        os.environb[name] = value
-    try:
-        yield
-    finally:
-        for name, old in before.items():
-            if old is None:
-                os.environb.pop(name, None)
-            else:
-                os.environb[name] = old
-
-
 def requests() -> Iterator[list[bytes]]:
     """Each is the run's variables, then its stdin and its code."""
     chunks = []
@@ -363,8 +320,12 @@ def serve() -> None:
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.
     sys.dont_write_bytecode = True
     for *variables, stdin, source in requests():
-        with given_variables(variables), given_stdin(stdin):
-            reply = f"{to_json(interpreter.run(source))}\n".encode(errors="replace")
+        if variables or stdin:
+            with load("inputs").given_variables(variables), load("inputs").given_stdin(stdin):
+                result = interpreter.run(source)
+        else:
+            result = interpreter.run(source)
+        reply = f"{to_json(result)}\n".encode(errors="replace")
         while reply:
             reply = reply[os.write(CHANNEL, reply) :]
 

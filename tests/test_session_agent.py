@@ -120,6 +120,15 @@ def test_garbage_for_a_reply_ends_the_run(session, forgery):
     assert "reply" in result["message"]
 
 
+def test_a_reply_of_countless_values_is_not_parsed(session):
+    forged = r"""b'{"outputs": [' + b'{"a":0},' * 600_000 + b'{}]}\n'"""
+    result = session.result(
+        f"import time; open(3, 'wb', closefd=False).write({forged}); time.sleep(100)", "python"
+    )
+    assert result["outputs"] == []
+    assert "was left out" in result["message"]
+
+
 def test_a_forged_reply_sets_no_usage_and_buys_no_free_time(session):
     forged = '{"exit_code": 0, "status": "ok", "usage": {"cpu_ms": 0}, "denied": []}'
     code = f"""

@@ -7,6 +7,7 @@
 
 use super::agent::{AgentLink, socket_pair};
 use crate::agent::protocol::Order;
+use crate::document::json_values;
 use crate::job::{Destination, Displayed, Image, Problem, RunError};
 use crate::memory_file::sealed;
 use crate::runner::launch::Pipes;
@@ -14,6 +15,7 @@ use crate::runner::outputs::Outputs;
 use crate::shares::Permit;
 use nix::sys::stat::{Mode, fchmod};
 use serde::Deserialize;
+use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -28,14 +30,29 @@ const BETWEEN_RUNS_BYTES: u64 = 64 * 1024;
 /// So that a program which prints without end between runs costs the gateway little.
 const BETWEEN_RUNS_PAUSE: Duration = Duration::from_millis(5);
 
+/// A parsed value takes many times the memory of its text.
+const MOST_OUTPUT_VALUES: usize = 500_000;
+
 #[derive(Default, Deserialize)]
 pub struct DriverReply {
     pub exit_code: Option<i32>,
     pub value: Option<String>,
     pub images: Option<Vec<Image>>,
-    pub outputs: Option<Vec<Displayed>>,
+    /// See [`Self::displayed`].
+    outputs: Option<Box<RawValue>>,
     pub value_output: Option<usize>,
     pub error: Option<RunError>,
+}
+
+impl DriverReply {
+    /// `None` if they are malformed, or too many values to parse.
+    pub fn displayed(&self) -> Option<Vec<Displayed>> {
+        let Some(text) = self.outputs.as_deref().map(RawValue::get) else { return Some(Vec::new()) };
+        if json_values(text.as_bytes()) > MOST_OUTPUT_VALUES {
+            return None;
+        }
+        serde_json::from_str(text).ok()
+    }
 }
 
 pub struct Interpreter {

@@ -266,7 +266,10 @@ impl SessionCell {
         }
         let mut run = SessionRun { state_lost: true, ..SessionRun::default() };
         if let Answer::Replied(reply) = answer {
-            let outputs = reply.outputs.unwrap_or_default();
+            let outputs = reply.displayed().unwrap_or_else(|| {
+                result.add_to_message("What the run displayed was too large or not valid, and was left out.");
+                Vec::new()
+            });
             run = SessionRun {
                 value_output: reply.value_output.filter(|index| *index < outputs.len()),
                 outputs,

@@ -1,6 +1,6 @@
 //! What the loader has read for the gateway, so that the gateway needs no access to the operator's files.
 
-use crate::config::{Config, LoadedFiles, Pem};
+use crate::config::{Config, LoadedFiles, Pem, StdioClient};
 use crate::document::Document;
 use crate::environment::Manifest;
 use crate::job::{Isolation, Job, Limits, Problem, name_of};
@@ -70,8 +70,8 @@ pub struct GatewaySettings {
     pub api_key: Option<String>,
     pub tls: Option<Pem>,
     pub loaded_files: LoadedFiles,
-    /// The tenant to serve MCP to. The one socket is then stdin.
-    pub stdio: Option<String>,
+    /// The client to serve MCP to. The one socket is then stdin.
+    pub stdio: Option<StdioClient>,
     /// The listening sockets outlast the daemon.
     pub activated: bool,
     /// The addresses of its TCP listeners.

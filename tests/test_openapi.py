@@ -178,6 +178,9 @@ def use_tools(call):
         "Mcp-Method": "tools/list",
     }
     call("POST /mcp", request(1, "tools/list"), headers=headers)
+    call("POST /mcp/workspace", request(1, "tools/list"), headers=headers)
+    call("DELETE /mcp/workspace", status=204)
+    call("GET /v1/tools", query="?toolset=workspace")
     for steps in (["deny"], ["approve", "revoke"]):
         grant = call("POST /v1/grants", {"tool": "run_code", "reason": "a test"}, 201, by="guest")["id"]
         for step in steps:

@@ -25,6 +25,8 @@ RULES = {
         "POST /v1/tools",
         "POST /v1/tools/{name}",
         "POST /mcp",
+        "POST /mcp/workspace",
+        "DELETE /mcp/workspace",
         "POST /v1/grants",
         "GET /v1/grants",
         "GET /v1/grants/{id}",

@@ -329,6 +329,8 @@ def serve() -> None:
     if PYPLOT in held_modules:
         interpreter.images.adapt(held_modules[PYPLOT])
     sys.argv[:] = [""]
+    if folder := os.environ.get("CORDON_WORKING_FOLDER"):
+        os.chdir(folder)
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.
     sys.dont_write_bytecode = True

@@ -83,10 +83,23 @@ graphon_python() {
     return 1
 }
 
+# Puts the agent frameworks in a folder of their own, since they need an older `mcp` than .venv has.
+need_agent_frameworks() {
+    local wanted=$repo/tests/requirements-agents.txt home=$venv/agents
+    if cmp --silent "$wanted" "$home/requirements.txt"; then
+        return
+    fi
+    rm -rf "$home"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile --no-warn-conflicts --no-deps \
+        --target "$home" --requirement "$wanted" </dev/null >&2
+    cp "$wanted" "$home/requirements.txt"
+}
+
 # Adds to .venv the clients whose own dependencies are too heavy to install. Call it after need_venv.
 need_heavy_clients() {
     local verl=0.9.1 graphon=0.8.0 wanted=$repo/tests/requirements-graphon.txt home=$venv/graphon python
     local install=(install --quiet --disable-pip-version-check --no-compile --no-warn-conflicts)
+    need_agent_frameworks
     if [[ ! -d $venv/verl/verl-$verl.dist-info ]]; then
         rm -rf "$venv/verl"
         "$venv/bin/pip" "${install[@]}" --no-deps --ignore-requires-python --target "$venv/verl" \

@@ -20,6 +20,7 @@ mod watch;
 
 pub use children::exit_of;
 pub use connection::{CHUNK_BYTES, Connection};
+pub use output::Output as KeptOutput;
 pub use serve::main;
 
 use nix::sys::signal::Signal;

@@ -44,6 +44,11 @@ pub struct Estimate {
     prices_date: String,
 }
 
+/// For a model that is not known. The vocabulary is loaded on its first use, so call this off the async threads.
+pub fn count_tokens(text: &str) -> usize {
+    Tokenizer::get(Vocabulary::O200k).count(text)
+}
+
 struct Counter {
     tokenizer: &'static Tokenizer,
     is_approximate: bool,

@@ -5,6 +5,6 @@ mod prices;
 mod reservations;
 mod tokenizer;
 
-pub use estimate::{Estimate, EstimateRequest};
+pub use estimate::{Estimate, EstimateRequest, count_tokens};
 pub use prices::Prices;
 pub use reservations::{Budget, Counts, Entry, ReservationRequest};

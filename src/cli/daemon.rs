@@ -1,7 +1,7 @@
 //! What `cordon serve` and `cordon mcp` share: starting the supervisor, and telling its loader their flags.
 
 use super::sandbox::SandboxArgs;
-use crate::config::{Config, KEY_VARIABLE, Tenant};
+use crate::config::{Config, KEY_VARIABLE, StdioClient, Tenant, Toolset};
 use crate::document::Document;
 use crate::loader::{StartRequest, Started};
 use anyhow::{Context, Result, bail, ensure};
@@ -32,6 +32,9 @@ pub enum Serves {
     /// MCP on stdin and stdout.
     Stdio {
         tenant: Option<String>,
+        toolset: Toolset,
+        project: Option<PathBuf>,
+        keeps_files: bool,
     },
 }
 
@@ -91,8 +94,13 @@ impl DaemonFlags {
                 config.server.listen = listen.clone().or(config.server.listen);
                 config.server.socket = socket.clone().or(config.server.socket);
             }
-            Serves::Stdio { tenant } => {
-                config.stdio = Some(choose_tenant(&config, tenant.as_deref())?);
+            Serves::Stdio { tenant, toolset, project, keeps_files } => {
+                config.serve_stdio(StdioClient {
+                    tenant: choose_tenant(&config, tenant.as_deref())?,
+                    toolset: *toolset,
+                    project: project.clone(),
+                    keeps_files: *keeps_files,
+                })?;
                 // The packages are found from the usual state folder, so this comes before that is replaced.
                 config.sandbox.packages_dir = config.packages_dir().ok();
             }

@@ -135,16 +135,16 @@ impl Config {
 
     /// Checks that the policies and languages in each tenant's lists exist. A language need not be installed.
     pub fn check_names(&self, policies: &[&str], runtimes: &Runtimes) -> Result<(), Located> {
-        for tenant in &self.tenants {
-            let exists = |name: &&Spanned<String>| {
-                policies.iter().any(|known| known.eq_ignore_ascii_case(name.get_ref()))
-            };
-            if let Some(name) = tenant.policies.iter().flatten().find(|name| !exists(name)) {
+        let of_tenants = self.tenants.iter().flat_map(|tenant| tenant.policies.iter().flatten());
+        for name in of_tenants.chain(&self.workspace.policy) {
+            if !policies.iter().any(|known| known.eq_ignore_ascii_case(name.get_ref())) {
                 return Err(self.at(
                     name,
                     format!("no policy is named {:?}; use {}", name.get_ref(), policies.join(", ")),
                 ));
             }
+        }
+        for tenant in &self.tenants {
             if let Some(name) =
                 tenant.languages.iter().flatten().find(|name| runtimes.name_of(name.get_ref()).is_none())
             {

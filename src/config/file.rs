@@ -6,6 +6,7 @@ use super::tenant::Tenant;
 use super::tls::{self, Pem};
 use super::upstream::Upstream;
 use super::volume::Volume;
+use super::workspace::{PROJECT_VOLUME, StdioClient, Workspace};
 use super::{guard, roles, store, tuning, units};
 use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
@@ -50,6 +51,7 @@ pub struct Config {
     pub abuse: tuning::Abuse,
     pub pool: tuning::Pool,
     pub sessions: tuning::Sessions,
+    pub workspace: Workspace,
     pub jobs: tuning::Jobs,
     pub egress: tuning::Egress,
     pub idempotency: tuning::Idempotency,
@@ -69,9 +71,9 @@ pub struct Config {
     /// For commands with no daemon: the one environment to load, which need not have been given its name yet.
     #[serde(skip)]
     pub only_build: Option<crate::environment::Build>,
-    /// The tenant to serve MCP to on stdin and stdout, in place of all listeners.
+    /// The client to serve MCP to on stdin and stdout, in place of all listeners.
     #[serde(skip)]
-    pub stdio: Option<String>,
+    pub stdio: Option<StdioClient>,
     /// A policy from the command line, beside the others.
     #[serde(skip)]
     pub own_policy: Option<(Policy, FilterMode)>,
@@ -147,6 +149,23 @@ pub struct Sandbox {
 }
 
 impl Config {
+    /// Applies the flags of `cordon mcp`. The project folder becomes a writable volume.
+    pub fn serve_stdio(&mut self, client: StdioClient) -> Result<()> {
+        if let Some(path) = client.project.clone() {
+            if self.volumes.iter().any(|volume| volume.name() == PROJECT_VOLUME) {
+                bail!("--project: the configuration has a volume named {PROJECT_VOLUME:?}; rename that");
+            }
+            let name = Spanned::new(0..0, PROJECT_VOLUME.to_owned());
+            self.volumes.push(Volume { name, path, writable: true, tenants: None });
+        }
+        self.stdio = Some(client);
+        Ok(())
+    }
+
+    pub fn has_project(&self) -> bool {
+        self.stdio.as_ref().is_some_and(|client| client.project.is_some())
+    }
+
     pub fn read_tls(&self) -> Result<Option<Pem>> {
         match &self.tls {
             Some(tls) if self.stdio.is_none() => Ok(Some(tls.read()?)),

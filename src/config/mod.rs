@@ -17,6 +17,7 @@ pub mod tuning;
 pub mod units;
 mod upstream;
 mod volume;
+mod workspace;
 
 pub use admin_key::{KEY_VARIABLE, short_key_warning};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};
@@ -26,3 +27,4 @@ pub use rate::{RUN_CATEGORY, RateRule, Scope};
 pub use tenant::{KeyHash, Quota, Role, Tenant};
 pub use tls::Pem;
 pub use upstream::Upstream;
+pub use workspace::{PROJECT_VOLUME, StdioClient, Toolset};

@@ -122,6 +122,7 @@ fn connect(
         abuse: abuse.clone(),
         upstreams: upstreams.clone(),
         snapshot: snapshot.clone(),
+        workspaces: Arc::default(),
     });
     let moderator = Arc::new(Moderator { upstreams });
     let refusals = Arc::new(Refusals { audit: audit.clone(), metrics: metrics.clone() });

@@ -57,7 +57,7 @@ async fn serve(
     reload::write_report(&state_dir, None);
     let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
-        Some((tenant, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), tenant, input)),
+        Some((client, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), client, input)),
         None => tokio::spawn(job_queue::dispatch(services.job_queue.clone())),
     };
     tokio::spawn(services.sessions.clone().register_recovered());

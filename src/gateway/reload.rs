@@ -67,7 +67,11 @@ pub fn write_report(state_dir: &Path, last: Option<ReloadOutcome>) {
 /// Builds a snapshot without changing the one in force. Fails unless some runtime works in a real cell.
 pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Result<Snapshot> {
     let own = gateway_settings(settings)?;
-    let config = Arc::new(Config::parse(settings.config.clone())?);
+    let mut config = Config::parse(settings.config.clone())?;
+    if let Some(client) = &own.stdio {
+        config.serve_stdio(client.clone())?;
+    }
+    let config = Arc::new(config);
     for warning in own.warnings.iter().chain(&settings.environment_warnings(&config)) {
         tracing::warn!("{warning}");
     }

@@ -1,10 +1,11 @@
 //! Resolves volumes' paths, and refuses one through which a job could reach what it must not.
 
 use super::root::RootPlan;
-use crate::config::Config;
+use crate::config::{Config, PROJECT_VOLUME};
 use crate::disk::VolumeSource;
 use anyhow::{Result, anyhow, bail, ensure};
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const KERNEL_FOLDERS: [&str; 3] = ["/proc", "/sys", "/dev"];
@@ -16,6 +17,7 @@ const SHARED_FOLDERS: [&str; 4] = ["/tmp", "/var/tmp", SHARED_MEMORY, "/run/lock
 pub fn resolve(config: &Config, roots: &[&RootPlan]) -> Result<BTreeMap<String, VolumeSource>> {
     let mut sources = BTreeMap::new();
     for volume in &config.volumes {
+        let is_project = config.has_project() && volume.name() == PROJECT_VOLUME;
         let resolve = || {
             let path =
                 volume.path.canonicalize().map_err(|error| anyhow!("{}: {error}", volume.path.display()))?;
@@ -24,13 +26,33 @@ pub fn resolve(config: &Config, roots: &[&RootPlan]) -> Result<BTreeMap<String, 
             if volume.writable {
                 check_writable(config, volume.name(), &path, roots)?;
             }
+            if is_project {
+                check_keeps_its_owner(&path)?;
+            }
             Ok(VolumeSource { path, is_writable: volume.writable })
         };
-        let source =
-            resolve().map_err(|why| config.at(&volume.name, format!("this volume cannot be used: {why}")))?;
+        let source = match resolve() {
+            Ok(source) => source,
+            Err(why) if is_project => bail!("--project: this folder cannot be used: {why}"),
+            Err(why) => {
+                return Err(config.at(&volume.name, format!("this volume cannot be used: {why}")).into());
+            }
+        };
         sources.insert(volume.name().to_owned(), source);
     }
     Ok(sources)
+}
+
+/// Mounting a writable folder of root's gives it to `nobody`, which must not happen to a project unasked.
+fn check_keeps_its_owner(path: &Path) -> Result<()> {
+    let folder = path.metadata()?;
+    ensure!(
+        crate::host::gateway_id().is_none() || (folder.uid() != 0 && folder.gid() != 0),
+        "{} belongs to root or to root's group, and code in the sandbox never writes as root; give it to an \
+         ordinary user with `chown -R USER:GROUP`",
+        path.display()
+    );
+    Ok(())
 }
 
 /// A job reads a volume as its owner, so no mode hides a secret in it.

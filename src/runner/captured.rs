@@ -8,4 +8,6 @@ pub struct Captured {
     pub stderr: Vec<u8>,
     /// The stream that passed its limit, if one did.
     pub overflowed: Option<Stream>,
+    /// The middle of a stream was dropped, and a line in its place says so.
+    pub has_gap: bool,
 }

@@ -16,6 +16,8 @@ pub struct Control {
     /// While the job's template starts, end with `ProblemCause::TemplateStarting` instead of waiting. The caller can
     /// then give up its place in the queue, and try again.
     pub gives_way: bool,
+    /// For a run in a session: past `output_bytes`, drop the middle of a stream instead of stopping the run.
+    pub drops_middle: bool,
     pub watcher: Option<Arc<dyn Watcher>>,
     /// For a job that has a `network`.
     pub proxy: Option<Arc<dyn EgressProxy>>,

@@ -2,6 +2,7 @@
 
 use super::captured::Captured;
 use super::control::{Stream, Watcher};
+use crate::agent::KeptOutput;
 use crate::job::Problem;
 use nix::fcntl::{FcntlArg, fcntl};
 use std::io;
@@ -27,6 +28,8 @@ struct Drain {
     last_read: Option<Instant>,
     kept: Vec<u8>,
     overflowed: bool,
+    /// Takes the place of `kept` after [`Outputs::keep_ends`].
+    ends: Option<KeptOutput>,
 }
 
 enum Pipe {
@@ -42,7 +45,7 @@ impl Outputs {
     pub fn new(stdout: OwnedFd, stderr: OwnedFd) -> Result<Self, Problem> {
         let drain = |stream, fd| {
             let pipe = Pipe::Watched(pipe::Receiver::from_owned_fd(fd).map_err(Problem::fault)?);
-            Ok(Drain { stream, pipe, last_read: None, kept: Vec::new(), overflowed: false })
+            Ok(Drain { stream, pipe, last_read: None, kept: Vec::new(), overflowed: false, ends: None })
         };
         Ok(Self([drain(Stream::Stdout, stdout)?, drain(Stream::Stderr, stderr)?]))
     }
@@ -81,6 +84,13 @@ impl Outputs {
         }
     }
 
+    /// Until this run finishes, no stream overflows. Each keeps `limit` bytes, half from its start and half from its end.
+    pub fn keep_ends(&mut self, limit: u64) {
+        for drain in &mut self.0 {
+            drain.ends.insert(KeptOutput::new(limit)).push(&std::mem::take(&mut drain.kept));
+        }
+    }
+
     pub fn overflowed(&self) -> Option<Stream> {
         self.0.iter().find(|drain| drain.overflowed).map(|drain| drain.stream)
     }
@@ -97,11 +107,22 @@ impl Outputs {
             }
         }
         let overflowed = self.overflowed();
+        let mut has_gap = false;
+        for drain in &mut self.0 {
+            let Some(ends) = drain.ends.take() else { continue };
+            drain.kept = ends.kept();
+            if ends.dropped_bytes() > 0 {
+                has_gap = true;
+                let middle = drain.kept.len() / 2;
+                let mark = format!("\n[{} bytes were dropped here]\n", ends.dropped_bytes());
+                drain.kept.splice(middle..middle, mark.into_bytes());
+            }
+        }
         let [stdout, stderr] = self.0.each_mut().map(|drain| {
             drain.overflowed = false;
             std::mem::take(&mut drain.kept)
         });
-        Ok(Captured { stdout, stderr, overflowed })
+        Ok(Captured { stdout, stderr, overflowed, has_gap })
     }
 }
 
@@ -153,9 +174,14 @@ impl Drain {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(0),
             other => other?,
         };
-        let chunk = &buffer[..count.min((limit as usize).saturating_sub(self.kept.len()))];
-        self.overflowed |= chunk.len() < count;
-        self.kept.extend_from_slice(chunk);
+        let held_bytes = self.ends.as_ref().map_or(self.kept.len(), KeptOutput::held_bytes);
+        let chunk = &buffer[..count.min((limit as usize).saturating_sub(held_bytes))];
+        if let Some(ends) = &mut self.ends {
+            ends.push(&buffer[..count]);
+        } else {
+            self.overflowed |= chunk.len() < count;
+            self.kept.extend_from_slice(chunk);
+        }
         if count == 0 || watcher.is_some_and(|watcher| !watcher.output(self.stream, chunk)) {
             self.pipe = Pipe::Closed;
         }

@@ -49,7 +49,7 @@ pub fn result(
         stdout_base64,
         stderr,
         stderr_base64,
-        truncated: captured.overflowed.is_some(),
+        truncated: captured.overflowed.is_some() || captured.has_gap,
         files_truncated: outcome.files_truncated,
         denied: outcome.refused.into_iter().map(denied).collect(),
         attempts: 1,

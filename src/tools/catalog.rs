@@ -3,7 +3,7 @@
 use super::template;
 use super::tool::Tool;
 use crate::config::roles::USER;
-use crate::config::{Config, LoadedFiles};
+use crate::config::{Config, LoadedFiles, Toolset};
 use crate::document::{Document, did_you_mean};
 use crate::guard::fields::{mask_fields, masked};
 use crate::job::{Code, Problem, quoted};
@@ -17,6 +17,8 @@ const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/tools.rs")
 
 pub struct ToolCatalog {
     tools: BTreeMap<String, Arc<Tool>>,
+    /// The `workspace` toolset, which operators' files do not change.
+    workspace: BTreeMap<String, Arc<Tool>>,
     /// Each tool's category, by its name. Tools that wait for an upstream are included.
     categories: BTreeMap<String, String>,
     pub(super) credentials: BTreeMap<String, String>,
@@ -35,6 +37,9 @@ impl ToolCatalog {
             let tool = Tool::read(stem, document, |file| {
                 loaded_files.scripts.get(file).map(|script| &*script.text)
             })?;
+            if tool.in_workspace().is_some() {
+                bail!("{}: built_in: the workspace toolset cannot be added to", document.name);
+            }
             if let Some(other) = own.insert(tool.name.clone(), &document.name) {
                 bail!("{other} and {} both define the tool {}", document.name, tool.name);
             }
@@ -59,12 +64,17 @@ impl ToolCatalog {
                 );
             }
         }
-        Ok(Self { tools: usable, categories, credentials: loaded_files.credentials.clone() })
+        Ok(Self {
+            tools: usable,
+            workspace: workspace_tools()?,
+            categories,
+            credentials: loaded_files.credentials.clone(),
+        })
     }
 
     /// Checks that each script's language and policy exist. A language need not be installed.
     pub fn check_scripts(&self, policies: &[impl AsRef<str>], runtimes: &Runtimes) -> Result<()> {
-        for tool in self.all() {
+        for tool in self.all(Toolset::Default) {
             let Some(script) = &tool.definition.script else { continue };
             if runtimes.name_of(&script.language).is_none() {
                 bail!("{}: script.language: no language is named {}", tool.file, quoted(&script.language));
@@ -82,13 +92,21 @@ impl ToolCatalog {
         &self.categories
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Arc<Tool>> {
-        self.tools.values()
+    fn by_name(&self, toolset: Toolset) -> &BTreeMap<String, Arc<Tool>> {
+        match toolset {
+            Toolset::Default => &self.tools,
+            Toolset::Workspace => &self.workspace,
+        }
     }
 
-    pub fn get(&self, name: &str) -> Result<Arc<Tool>, Problem> {
-        self.tools.get(name).cloned().ok_or_else(|| {
-            let hint = did_you_mean(name, self.tools.keys().map(String::as_str));
+    pub fn all(&self, toolset: Toolset) -> impl Iterator<Item = &Arc<Tool>> {
+        self.by_name(toolset).values()
+    }
+
+    pub fn get(&self, toolset: Toolset, name: &str) -> Result<Arc<Tool>, Problem> {
+        let tools = self.by_name(toolset);
+        tools.get(name).cloned().ok_or_else(|| {
+            let hint = did_you_mean(name, tools.keys().map(String::as_str));
             Problem::new(Code::NotFound, format!("no tool is named {}{hint}", quoted(name)))
         })
     }
@@ -106,6 +124,19 @@ impl ToolCatalog {
         }
         mask_fields(result);
     }
+}
+
+/// Only their permissions allow them. A role that lists `shell` means the operator's own tool of that name.
+fn workspace_tools() -> Result<BTreeMap<String, Arc<Tool>>> {
+    let files: Vec<_> =
+        BUILT_IN.iter().filter_map(|(path, text)| Some((path.strip_prefix("workspace/")?, *text))).collect();
+    let mut tools = BTreeMap::new();
+    for (stem, document) in Document::built_in("tools/workspace", &files) {
+        let mut tool = Tool::read(&stem, &document, |_| None)?;
+        tool.is_allowed_by_name = false;
+        tools.insert(stem, Arc::new(tool));
+    }
+    Ok(tools)
 }
 
 /// Checks that each entry of a role, or of a tenant's `permissions`, names a permission or a tool.
@@ -170,6 +201,7 @@ mod tests {
     #[test]
     fn every_built_in_file_loads_and_search_waits_for_its_upstreams() {
         let catalog = ToolCatalog::load(&Config::default(), &LoadedFiles::default()).unwrap();
-        assert!(catalog.get("run_code").is_ok() && catalog.get("web_search").is_err());
+        assert!(catalog.get(Toolset::Default, "run_code").is_ok());
+        assert!(catalog.get(Toolset::Default, "web_search").is_err());
     }
 }

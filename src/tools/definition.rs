@@ -61,6 +61,18 @@ pub enum BuiltIn {
     ListFiles,
     HttpRequest,
     Graphql,
+    Workspace(WorkspaceTool),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WorkspaceTool {
+    Python,
+    Shell,
+    ReadFile,
+    WriteFile,
+    EditFile,
+    Reset,
 }
 
 /// A tool that is a program. It reads its arguments as JSON from stdin, and prints its result.

@@ -1,11 +1,13 @@
 //! Tools and their calls in the shapes of the model APIs.
 
 use super::Tool;
+use crate::config::Toolset;
 use crate::document::with_suggestion;
 use crate::job::{Problem, quoted};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Default, serde::Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -19,11 +21,25 @@ pub enum Format {
     Anthropic,
 }
 
-impl Tool {
+/// A tool as one caller is shown it.
+pub struct ListedTool {
+    pub tool: Arc<Tool>,
+    pub description: String,
+    pub parameters: Value,
+}
+
+impl ListedTool {
+    pub fn as_defined(tool: Arc<Tool>) -> Self {
+        Self {
+            description: tool.definition.description.clone(),
+            parameters: tool.parameters.source.clone(),
+            tool,
+        }
+    }
+
     pub fn describe(&self, format: Format) -> Value {
-        let name = &self.name;
-        let description = &self.definition.description;
-        let parameters = &self.parameters.source;
+        let Self { tool, description, parameters } = self;
+        let name = &tool.name;
         match format {
             Format::Openai => {
                 json!({ "type": "function", "function": { "name": name, "description": description, "parameters": parameters } })
@@ -35,10 +51,10 @@ impl Tool {
                 json!({ "name": name, "description": description, "input_schema": parameters })
             }
             Format::Cordon => json!({
-                "name": name, "description": description, "parameters": parameters, "returns": self.returns.source,
-                "version": self.definition.version.as_deref().unwrap_or("1"), "category": self.category(), "permission": self.permission(),
-                "effects": self.effects(None), "timeout_ms": self.timeout().as_millis() as u64,
-                "cost_usd": crate::config::units::dollars(self.definition.cost_usd),
+                "name": name, "description": description, "parameters": parameters, "returns": tool.returns.source,
+                "version": tool.definition.version.as_deref().unwrap_or("1"), "category": tool.category(), "permission": tool.permission(),
+                "effects": tool.effects(None), "timeout_ms": tool.timeout().as_millis() as u64,
+                "cost_usd": crate::config::units::dollars(tool.definition.cost_usd),
             }),
         }
     }
@@ -51,9 +67,15 @@ pub enum ModelApi {
     Anthropic(Value),
 }
 
+pub struct Picture<'a> {
+    pub media_type: &'a str,
+    pub base64: &'a str,
+}
+
 impl ModelApi {
     /// The message to send that model next.
-    pub fn reply(&self, content: String, failed: bool) -> Value {
+    pub fn reply(&self, text: String, pictures: &[Picture], failed: bool) -> Value {
+        let content = self.content(text, pictures);
         match self {
             Self::Openai(id) => json!({ "role": "tool", "tool_call_id": id, "content": content }),
             Self::OpenaiResponses(id) => {
@@ -61,6 +83,26 @@ impl ModelApi {
             }
             Self::Anthropic(id) => {
                 json!({ "type": "tool_result", "tool_use_id": id, "content": content, "is_error": failed })
+            }
+        }
+    }
+
+    fn content(&self, text: String, pictures: &[Picture]) -> Value {
+        match self {
+            _ if pictures.is_empty() => text.into(),
+            // In Chat Completions, a tool's message holds only text.
+            Self::Openai(_) => format!("{text}\n[Images cannot be attached to this message.]").into(),
+            Self::OpenaiResponses(_) => {
+                let images = pictures.iter().map(|Picture { media_type, base64 }| {
+                    json!({ "type": "input_image", "image_url": format!("data:{media_type};base64,{base64}") })
+                });
+                [json!({ "type": "input_text", "text": text })].into_iter().chain(images).collect()
+            }
+            Self::Anthropic(_) => {
+                let images = pictures.iter().map(|Picture { media_type, base64 }| {
+                    json!({ "type": "image", "source": { "type": "base64", "media_type": media_type, "data": base64 } })
+                });
+                [json!({ "type": "text", "text": text })].into_iter().chain(images).collect()
             }
         }
     }
@@ -78,6 +120,7 @@ pub struct CallShape {
 
 #[derive(Default)]
 pub struct Call {
+    pub toolset: Toolset,
     pub name: String,
     pub arguments: Value,
     pub user: Option<String>,
@@ -132,6 +175,6 @@ impl Call {
                 named.or(own.map(String::from)).ok_or_else(|| Problem::invalid("name", "give the tool's"))?
             }
         };
-        Ok(Self { name, arguments, user, origin })
+        Ok(Self { toolset: Toolset::Default, name, arguments, user, origin })
     }
 }

@@ -14,8 +14,8 @@ mod upstream;
 mod web;
 
 pub use catalog::ToolCatalog;
-pub use definition::{BuiltIn, Effects, Script};
+pub use definition::{BuiltIn, Effects, Script, WorkspaceTool};
 pub use failure::{Failure, FieldFault, ToolErrorKind};
-pub use formats::{Call, CallShape, Format};
+pub use formats::{Call, CallShape, Format, ListedTool, Picture};
 pub use tool::Tool;
 pub use upstream::{HttpCaller, json_of};

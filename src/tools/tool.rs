@@ -1,6 +1,6 @@
 //! One tool: its definition after checking, and the checks on its arguments and result.
 
-use super::definition::{BuiltIn, Definition, Effects};
+use super::definition::{BuiltIn, Definition, Effects, WorkspaceTool};
 use super::schema::Schema;
 use super::{Failure, ToolErrorKind, repair, web};
 use crate::document::{Document, Located};
@@ -150,6 +150,14 @@ impl Tool {
 
     pub fn permission(&self) -> &str {
         self.definition.permission.as_deref().unwrap_or("custom")
+    }
+
+    /// `None` unless it belongs to the `workspace` toolset.
+    pub fn in_workspace(&self) -> Option<WorkspaceTool> {
+        match self.definition.built_in {
+            Some(BuiltIn::Workspace(which)) => Some(which),
+            _ => None,
+        }
     }
 
     /// The entries of a role that allow it.

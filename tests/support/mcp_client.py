@@ -46,10 +46,10 @@ def over_stdio(*args):
 
 
 @contextlib.asynccontextmanager
-async def over_http(client):
+async def over_http(client, path="/mcp", headers=None):
     """To the address of an HTTP client of the harness, with its key."""
-    url = "http://{}:{}/mcp".format(*client.address)
-    headers = {"Authorization": f"Bearer {client.key}"}
+    url = "http://{}:{}".format(*client.address) + path
+    headers = {"Authorization": f"Bearer {client.key}", **(headers or {})}
     async with (
         httpx2.AsyncClient(headers=headers, timeout=scaled(60), trust_env=False) as http,
         streamable_http_client(url, http_client=http, max_sse_event_size=2**24) as streams,

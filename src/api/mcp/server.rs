@@ -2,10 +2,11 @@
 
 use super::cancellation::RunningCalls;
 use super::shapes;
+use crate::config::Toolset;
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
 use crate::services::job_events::{Event, Follower, JobEvents};
-use crate::services::tools::Tools;
+use crate::services::tools::{Conversation, Tools};
 use crate::services::{CurrentSnapshot, Refusals, Services};
 use crate::tools::Call;
 use rmcp::model::{
@@ -16,12 +17,13 @@ use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler};
 use std::sync::Arc;
 
-const ROUTE: &str = "/mcp";
+const WORKSPACE_INSTRUCTIONS: &str =
+    "These tools share one sandbox, whose variables and files last between calls.";
 const INSTRUCTIONS: &str = "Code runs in a sandbox. To keep variables and files between calls, and to get plots back, give each call the same `session`.";
 
 /// What all conversations share.
 pub struct Mcp {
-    tools: Arc<Tools>,
+    pub tools: Arc<Tools>,
     snapshot: Arc<CurrentSnapshot>,
     refusals: Arc<Refusals>,
     pub calls: RunningCalls,
@@ -42,6 +44,8 @@ impl Mcp {
 pub struct Server {
     pub mcp: Arc<Mcp>,
     pub tenant: String,
+    pub toolset: Toolset,
+    pub conversation: Conversation,
     /// The `Mcp-Session-Id` of a client of the older revision over HTTP.
     pub client: Option<String>,
 }
@@ -62,9 +66,13 @@ impl Server {
 
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
+        let instructions = match self.toolset {
+            Toolset::Default => INSTRUCTIONS,
+            Toolset::Workspace => WORKSPACE_INSTRUCTIONS,
+        };
         ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
             .with_server_info(Implementation::new("cordon", env!("CARGO_PKG_VERSION")))
-            .with_instructions(INSTRUCTIONS)
+            .with_instructions(instructions)
     }
 
     async fn list_tools(
@@ -73,7 +81,8 @@ impl ServerHandler for Server {
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
         let caller = self.caller()?;
-        let tools = self.mcp.tools.available_to(&caller).await.map_err(internal)?;
+        let tools =
+            self.mcp.tools.available_to(&caller, self.toolset, &self.conversation).await.map_err(internal)?;
         // A grant or a reload can change the list at any time.
         Ok(ListToolsResult::with_all_items(
             tools.iter().map(|tool| shapes::tool(tool, caller.tenant.guard_tools)).collect(),
@@ -88,6 +97,7 @@ impl ServerHandler for Server {
         context: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
         let call = Call {
+            toolset: self.toolset,
             name: request.name.into(),
             arguments: request.arguments.unwrap_or_default().into(),
             ..Call::default()
@@ -98,18 +108,23 @@ impl ServerHandler for Server {
         let cancel = registered.as_ref().map_or(&context.ct, |registered| &registered.cancel);
         let caller = self.caller()?;
         let called = tokio::select! {
-            called = self.mcp.tools.call(caller, call, None, Follower(job_events.clone())) => called,
+            called = self.mcp.tools.call(caller, self.conversation.clone(), call, None, Follower(job_events.clone())) => called,
             () = cancel.cancelled() => return Err(ErrorData::internal_error("the call was cancelled", None)),
             never = report(job_events.clone(), &context) => match never {},
         };
         if let Err(problem) = &called {
-            self.mcp.refusals.record(&self.tenant, None, ROUTE, problem.code);
+            let route = match self.toolset {
+                Toolset::Default => "/mcp",
+                Toolset::Workspace => "/mcp/workspace",
+            };
+            self.mcp.refusals.record(&self.tenant, None, route, problem.code);
         }
         match called {
             Ok(called) => Ok(shapes::result(&called.answer).into()),
             Err(problem) if problem.code == Code::NotFound => {
                 Err(ErrorData::invalid_params(problem.detail, None))
             }
+            Err(problem) if self.toolset == Toolset::Workspace => Ok(shapes::plain_refusal(&problem).into()),
             Err(problem) => Ok(shapes::refusal(&problem).into()),
         }
     }

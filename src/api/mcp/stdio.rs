@@ -1,8 +1,10 @@
 //! One conversation on stdio. It ends when the input has and every call is answered, or when nobody reads.
 
 use super::server::{Mcp, Server};
+use crate::config::StdioClient;
 use crate::job::MIB;
 use crate::services::Services;
+use crate::services::tools::Conversation;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rmcp::model::{
@@ -17,7 +19,7 @@ use std::sync::Arc;
 use tokio::io::AsyncReadExt;
 use tokio_util::task::TaskTracker;
 
-pub async fn over_stdio(services: Arc<Services>, tenant: String, input: OwnedFd) {
+pub async fn over_stdio(services: Arc<Services>, client: StdioClient, input: OwnedFd) {
     // The last line may lack its newline.
     let input = tokio::fs::File::from_std(input.into()).chain(&b"\n"[..]);
     let longest = services.snapshot.get().config.server.max_body_mb as usize * MIB as usize;
@@ -27,8 +29,15 @@ pub async fn over_stdio(services: Arc<Services>, tenant: String, input: OwnedFd)
         unanswered: HashSet::new(),
         writes: TaskTracker::new(),
     };
+    let server = Server {
+        mcp: Arc::new(Mcp::new(&services)),
+        conversation: Conversation::Process(workspace_name(&services, &client)),
+        tenant: client.tenant,
+        toolset: client.toolset,
+        client: None,
+    };
     let conversation = async {
-        match (Server { mcp: Arc::new(Mcp::new(&services)), tenant, client: None }).serve(transport).await {
+        match server.serve(transport).await {
             Ok(running) => drop(running.waiting().await),
             Err(error) => tracing::warn!("the MCP client did not start a conversation: {error}"),
         }
@@ -36,6 +45,18 @@ pub async fn over_stdio(services: Arc<Services>, tenant: String, input: OwnedFd)
     tokio::select! {
         () = conversation => {}
         Ok(Ok(_)) = tokio::task::spawn_blocking(until_nobody_reads) => {}
+    }
+}
+
+/// The same for the next process with this state folder, so that it finds the files.
+fn workspace_name(services: &Services, client: &StdioClient) -> String {
+    // A session that has the project's volume cannot be resumed without one.
+    let name = if client.project.is_some() { "stdio with a project" } else { "stdio" };
+    let sessions = &services.sessions;
+    if sessions.node.store.is_shared() {
+        format!("{name} in {}", sessions.records.state_dir().display())
+    } else {
+        name.to_owned()
     }
 }
 

@@ -57,10 +57,10 @@ pub fn routes() -> Vec<Route> {
             .query::<tools::Listing>().gives::<tools::ToolList>(200),
         route("POST /v1/tools", Key, tools::call, "Call the tool that the body names")
             .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200)
-            .after_crash(tools::after_crash),
+            .query::<tools::ToolsetChoice>().speaks(tools::PROTOCOL).after_crash(tools::after_crash),
         route("POST /v1/tools/{name}", Key, tools::call, "Call a tool")
             .operation("tools").takes::<crate::tools::CallShape>().gives::<Answer>(200)
-            .after_crash(tools::after_crash),
+            .query::<tools::ToolsetChoice>().speaks(tools::PROTOCOL).after_crash(tools::after_crash),
 
         route("POST /v1/guard/input", Key, guard::input, "Score text for prompt injection")
             .takes::<guard::InputRequest>().gives::<guard::InputReport>(200),

@@ -283,6 +283,9 @@ impl SessionCell {
         })?;
         let mut streams = interpreter.take_streams().await?;
         streams.outputs.resume(output_bytes, watcher);
+        if control.drops_middle {
+            streams.outputs.keep_ends(output_bytes);
+        }
         let mut answer = tokio::select! {
             answer = self.converse(interpreter, &mut streams.outputs, request, output_bytes, control) => answer?,
             _ = self.ended() => Answer::CellEnded,

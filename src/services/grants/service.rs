@@ -163,7 +163,11 @@ impl Grants {
         GrantRequest { tool, reason, user }: GrantRequest,
     ) -> Result<Grant, Problem> {
         check_user(user.as_deref())?;
-        self.snapshot.get().tools.get(&tool).map_err(|problem| Problem::invalid("tool", problem))?;
+        self.snapshot
+            .get()
+            .tools
+            .get(crate::config::Toolset::Default, &tool)
+            .map_err(|problem| Problem::invalid("tool", problem))?;
         if reason.trim().is_empty() || reason.chars().count() > MAX_REASON_CHARS {
             return Err(Problem::invalid("reason", format_args!("give 1 to {MAX_REASON_CHARS} characters")));
         }

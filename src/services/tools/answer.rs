@@ -1,7 +1,7 @@
 //! What a call gives back.
 
 use crate::guard::{self, Guard};
-use crate::tools::{Failure, FieldFault, ToolErrorKind};
+use crate::tools::{Failure, FieldFault, Picture, ToolErrorKind};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -34,6 +34,9 @@ pub struct Answer {
     /// For a tenant with `guard_tools`: the answer as text for a model, marked as data.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wrapped: Option<String>,
+    /// It is the `workspace` toolset's, so a model reads only the result's `text`, or else `message`.
+    #[serde(skip)]
+    pub is_plain: bool,
 }
 
 impl From<Result<Value, Failure>> for Answer {
@@ -50,6 +53,7 @@ impl From<Result<Value, Failure>> for Answer {
                 errors: Vec::new(),
                 reply: None,
                 wrapped: None,
+                is_plain: false,
             },
             Err(Failure { kind, message, faults, retry_after, result }) => Self {
                 status: CallStatus::Error,
@@ -62,6 +66,7 @@ impl From<Result<Value, Failure>> for Answer {
                 errors: faults,
                 reply: None,
                 wrapped: None,
+                is_plain: false,
             },
         }
     }
@@ -104,9 +109,27 @@ impl Answer {
         result
     }
 
+    /// Those of a plain answer.
+    pub fn pictures(&self) -> Vec<Picture<'_>> {
+        let mut pictures = Vec::new();
+        if self.is_plain {
+            for image in self.result["images"].as_array().into_iter().flatten() {
+                if let (Some(media_type), Some(base64)) =
+                    (image["mime"].as_str(), image["content_base64"].as_str())
+                {
+                    pictures.push(Picture { media_type, base64 });
+                }
+            }
+        }
+        pictures
+    }
+
     pub fn for_model(&self) -> String {
         if let Some(wrapped) = &self.wrapped {
             return wrapped.clone();
+        }
+        if self.is_plain {
+            return self.result["text"].as_str().or(self.message.as_deref()).unwrap_or_default().to_owned();
         }
         let result = self.readable();
         match self.error_code {

@@ -1,5 +1,6 @@
 //! One call that has passed its checks, and its two ways through the layers: as a job, or as a task.
 
+use super::conversation::Conversation;
 use crate::job::{Code, Problem, Status};
 use crate::layers::{
     Admission, Breakers, Caller, Cost, JobOutcome, Receipt, Submission, Task, TaskKind, TaskWork, ToolTerms,
@@ -42,6 +43,7 @@ pub struct ToolCall {
     pub upstreams: Arc<Breakers>,
     pub snapshot: Arc<Snapshot>,
     pub caller: Caller,
+    pub conversation: Conversation,
     pub tool: Arc<Tool>,
     pub arguments: Value,
     /// A digest of the request's idempotency key.
@@ -68,11 +70,11 @@ impl ToolCall {
     }
 
     /// Does `work` in the gateway, under the tool's category, rate and price.
-    pub async fn submit_task(
+    pub async fn submit_task<T: Send + 'static>(
         &self,
         kind: TaskKind,
-        work: TaskWork<Value, CallError>,
-    ) -> Result<Value, CallError> {
+        work: TaskWork<T, CallError>,
+    ) -> Result<T, CallError> {
         let mut admission = Admission::new(self.caller.clone(), self.tool.category(), Cost::ONE_RUN);
         admission.tool = Some(self.terms());
         let mut control = self.jobs.control(&self.caller);

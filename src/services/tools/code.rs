@@ -1,11 +1,13 @@
 //! Tools that run in a cell: the caller's code, or an operator's script.
 
 use super::call::{CallError, ToolCall, cut_short};
+use super::hint;
 use crate::job::{
     ChosenEnvironment, Job, JobResult, LimitChoices, NetworkChoice, Problem, RunRequest, Status, name_of,
 };
 use crate::layers::Submission;
 use crate::runner::Control;
+use crate::runtime::DEFAULT_LANGUAGE;
 use crate::services::network::egress_proxy;
 use crate::services::sessions::{SessionCode, SessionRequest};
 use crate::tools::{Failure, Script, ToolErrorKind};
@@ -75,7 +77,10 @@ impl ToolCall {
                     environment,
                     ..SessionRequest::default()
                 };
-                let (open, is_new) = self.sessions.find_or_open(&self.caller, handle, Some(opening)).await?;
+                let (open, is_new) = self
+                    .sessions
+                    .find_or_open(&self.caller, self.conversation.scope(), handle, Some(opening))
+                    .await?;
                 let run = SessionCode { code, language, stdin, limits, ..SessionCode::default() };
                 (self.sessions.prepare_run(&open, self.caller.clone(), run).await?, Some(is_new))
             }
@@ -87,6 +92,10 @@ impl ToolCall {
         }
         if let Some(is_new) = is_new {
             result["new_session"] = is_new.into();
+        } else if self.jobs.runner.settings().runtimes.name_of(language) == Some(DEFAULT_LANGUAGE)
+            && let Some(hint) = hint::for_dropped(self.text("code").unwrap_or_default(), &ran)
+        {
+            result["hint"] = hint.into();
         }
         let kind =
             if ran.status == Status::Timeout { ToolErrorKind::Timeout } else { ToolErrorKind::CodeFailed };

@@ -56,7 +56,12 @@ impl ToolCall {
         }
         let (open, _) = self
             .sessions
-            .find_or_open(&self.caller, self.text("session").unwrap_or_default(), opening)
+            .find_or_open(
+                &self.caller,
+                self.conversation.scope(),
+                self.text("session").unwrap_or_default(),
+                opening,
+            )
             .await?;
         let call = self.clone();
         // Models make calls in parallel, and expect them to take effect in their order.

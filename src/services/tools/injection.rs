@@ -17,8 +17,10 @@ pub async fn has_injection(
     arguments: &Value,
 ) -> Result<bool, Problem> {
     let mut text = String::new();
-    if !matches!(tool.definition.built_in, Some(BuiltIn::RunCode | BuiltIn::WriteFile | BuiltIn::AppendFile))
-    {
+    if !matches!(
+        tool.definition.built_in,
+        Some(BuiltIn::RunCode | BuiltIn::WriteFile | BuiltIn::AppendFile | BuiltIn::Workspace(_))
+    ) {
         gather(arguments, &mut text);
     }
     if !text.contains(char::is_alphabetic) {

@@ -130,9 +130,9 @@ def test_a_background_command_has_the_shells_folder_and_variables(mcp):
     say(mcp, "shell", command="cd /tmp; export WORD=\"it's\"")
     said = say(mcp, "shell", command="echo \"$WORD\" 'in' $PWD; sleep 600", background=True)
     check, stop = re.findall("`(.*?)`", said)
-    wait_for(lambda: say(mcp, "shell", command=check) == "it's in /tmp\n", "the command's output")
+    wait_for("the command's output", lambda: say(mcp, "shell", command=check) == "it's in /tmp\n")
     say(mcp, "shell", command=f"{stop}; cd /work")
-    wait_for(lambda: say(mcp, "shell", command=check).endswith("[Exit code 143]\n"), "the command's end")
+    wait_for("the command's end", lambda: say(mcp, "shell", command=check).endswith("[Exit code 143]\n"))
 
 
 def test_ranges_of_lines(mcp):

@@ -162,4 +162,4 @@ def test_the_block_in_the_readme_works():
     entry = json.loads(block[1])["mcpServers"]["cordon"]
     server = over_stdio().model_copy(update={"args": entry["args"]})
     with converse(server, NEW) as mcp:
-        assert mcp.run("print(6 * 7)").structured_content["stdout"] == "42\n"
+        assert mcp.call("python", code="print(6 * 7)").content[0].text == "42\n"

@@ -88,8 +88,12 @@ def test_roles_and_policies_apply(daemon):
 def test_answers_are_plain_and_failures_ordinary(mcp):
     assert say(mcp, "python", code="x = 6") == "[No output]"
     assert say(mcp, "python", code="print('a')\nx * 7") == "a\n42"
+    assert say(mcp, "python", code="x;") == "[No output]"
+    shown = "from IPython.display import HTML\n!echo a\ndisplay(HTML('<b>b</b>'))\nx"
+    assert say(mcp, "python", code=shown) == "a\n<b>b</b>\n6"
     failed = say(mcp, "python", code="print('before')\n1 / 0")
     assert failed.startswith("before\n") and failed.count("ZeroDivisionError") == 1
+    assert "Exit code" not in failed
     assert say(mcp, "shell", command="echo no >&2; exit 3") == "no\n[Exit code 3]"
     assert say(mcp, "shell", command="touch one") == "[Changed in /work: one]"
     assert say(mcp, "shell", command="touch many{1..50}") == "[50 files changed in /work]"
@@ -108,7 +112,8 @@ def test_advice_names_no_setting_and_losses_are_told(daemon):
     "line", ["f'line {n}'", "hashlib.sha256(bytes(n % 99)).hexdigest()", "chr(0x3400 + n % 6000) * 9"]
 )
 def test_long_output_keeps_its_ends_and_is_saved(daemon, mcp, line):
-    code = f"import hashlib\ntext = 'first\\n' + ''.join({line} + '\\n' for n in range(20000)) + 'last'\nprint(text)"
+    text = f"'first\\n' + ''.join({line} + '\\n' for n in range(20000)) + 'last'"
+    code = f"import hashlib\ntext = {text}\nprint(text)"
     said = say(mcp, "python", code=code)
     assert said.startswith("first\n") and said.endswith("last\n") and 6000 < tokens(daemon, said) < 8200
     assert say(mcp, "python", code=f"open({saved_path(said)!r}).read() == text + '\\n'") == "True"
@@ -127,7 +132,7 @@ def test_a_program_is_not_stopped_for_its_output(daemon, mcp):
 
 
 def test_a_background_command_has_the_shells_folder_and_variables(mcp):
-    say(mcp, "shell", command="cd /tmp; export WORD=\"it's\"")
+    say(mcp, "shell", command='cd /tmp; export WORD="it\'s"')
     said = say(mcp, "shell", command="echo \"$WORD\" 'in' $PWD; sleep 600", background=True)
     check, stop = re.findall("`(.*?)`", said)
     wait_for("the command's output", lambda: say(mcp, "shell", command=check) == "it's in /tmp\n")
@@ -150,13 +155,19 @@ def test_ranges_of_lines(mcp):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_files_as_people_save_them(mcp, encoding):
-    say(mcp, "python", code=f"import pathlib\npathlib.Path('t').write_bytes('é\\r\\nb\\r\\n'.encode({encoding!r}))")
+    say(
+        mcp,
+        "python",
+        code=f"import pathlib\npathlib.Path('t').write_bytes('é\\r\\nb\\r\\n'.encode({encoding!r}))",
+    )
     assert say(mcp, "read_file", path="t") == "é\r\nb\r\n"
     said = say(mcp, "edit_file", encoding == "utf-16", path="t", old="é\nb", new="c\nd")
     if encoding == "utf-16":
         assert "not UTF-8" in said
     else:
-        assert say(mcp, "python", code="pathlib.Path('t').read_bytes()") == repr("c\r\nd\r\n".encode(encoding))
+        assert say(mcp, "python", code="pathlib.Path('t').read_bytes()") == repr(
+            "c\r\nd\r\n".encode(encoding)
+        )
 
 
 def test_an_edit_must_be_unambiguous_and_keeps_the_mode(mcp):

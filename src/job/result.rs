@@ -153,7 +153,7 @@ pub struct RunError {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Image {
     mime: String,
-    pub content_base64: String,
+    content_base64: String,
 }
 
 /// A figure that could not be measured is `None`, never 0.

@@ -1,7 +1,7 @@
-"""A program that has one agent framework call MCP tools for a scripted model, and prints what that model was sent.
+"""Has one agent framework call MCP tools for a scripted model, and prints what that model was sent.
 
-Its input is JSON on stdin: `framework`, `url`, `headers`, and `calls`, a list of tools' names with their arguments.
-It needs the packages of requirements-agents.txt. Each framework keeps its default handling of errors and retries.
+Its input is JSON on stdin: `framework`, `url`, `headers`, and `calls`, a list of names with arguments.
+It needs the packages of requirements-agents.txt. Each framework keeps its default handling of errors.
 """
 
 import asyncio
@@ -25,7 +25,10 @@ async def with_openai_agents(url, headers, calls):
             if len(seen) < len(calls):
                 name, arguments = calls[len(seen)]
                 item = ResponseFunctionToolCall(
-                    type="function_call", call_id=f"call{len(seen)}", name=name, arguments=json.dumps(arguments)
+                    type="function_call",
+                    call_id=f"call{len(seen)}",
+                    name=name,
+                    arguments=json.dumps(arguments),
                 )
             else:
                 content = [ResponseOutputText(type="output_text", text=DONE, annotations=[])]
@@ -86,10 +89,14 @@ async def with_langchain(url, headers, calls):
             message = AIMessage(DONE)
             if len(seen) < len(calls):
                 name, arguments = calls[len(seen)]
-                message = AIMessage("", tool_calls=[{"id": f"call{len(seen)}", "name": name, "args": arguments}])
+                message = AIMessage(
+                    "", tool_calls=[{"id": f"call{len(seen)}", "name": name, "args": arguments}]
+                )
             return ChatResult(generations=[ChatGeneration(message=message)])
 
-    client = MultiServerMCPClient({"cordon": {"transport": "streamable_http", "url": url, "headers": headers}})
+    client = MultiServerMCPClient(
+        {"cordon": {"transport": "streamable_http", "url": url, "headers": headers}}
+    )
     ran = await create_agent(Scripted(), await client.get_tools()).ainvoke({"messages": PROMPT})
     parts = [part for content in seen for part in content]
     texts = [part["text"] for part in parts if part["type"] == "text"]
@@ -98,6 +105,10 @@ async def with_langchain(url, headers, calls):
 
 if __name__ == "__main__":
     order = json.load(sys.stdin)
-    frameworks = {"openai-agents": with_openai_agents, "pydantic-ai": with_pydantic_ai, "langchain": with_langchain}
+    frameworks = {
+        "openai-agents": with_openai_agents,
+        "pydantic-ai": with_pydantic_ai,
+        "langchain": with_langchain,
+    }
     final, texts, images = asyncio.run(frameworks[order.pop("framework")](**order))
     json.dump({"final": final, "texts": texts, "images": images}, sys.stdout)

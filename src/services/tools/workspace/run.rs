@@ -15,6 +15,7 @@ const MOST_NAMED: usize = 10;
 /// A run that saves more pictures than this is making data, not plots to look at.
 const MOST_SAVED_PLOTS: usize = 4;
 const IMAGE_TYPES: [&str; 4] = ["image/png", "image/jpeg", "image/gif", "image/webp"];
+const PLOTLY_TYPE: &str = "application/vnd.plotly.v1+json";
 const IMAGE_ENDINGS: [&str; 5] = [".png", ".jpg", ".jpeg", ".gif", ".webp"];
 
 impl Workspace {
@@ -137,19 +138,24 @@ impl Workspace {
 fn add_displayed(run: &SessionRun, output: &mut String, reply: &mut Reply) {
     for forms in &run.outputs {
         let form = |media_type: &&str| forms.get(*media_type)?.as_str();
+        // The plain form of such an object, as in `<Styler at 0x7f…>`, tells nothing.
+        let is_opaque = form(&"text/plain").is_none_or(|text| text.starts_with('<') && text.ends_with('>'));
+        let text_types: &[&str] = if is_opaque {
+            &["text/markdown", "text/latex", "text/html", "text/plain"]
+        } else {
+            &["text/plain"]
+        };
         if let Some(base64) = IMAGE_TYPES.iter().find_map(form) {
             reply.add_image(&decode_base64(base64).unwrap_or_default());
-        } else if let Some(text) = ["text/markdown", "text/plain"].iter().find_map(form) {
+        } else if forms.contains_key(PLOTLY_TYPE) {
+            append_line(
+                output,
+                "[A plotly figure cannot be shown here. To see a chart, draw it with matplotlib.]",
+            );
+        } else if let Some(text) = text_types.iter().find_map(form) {
             append_line(output, text);
         } else {
             append_line(output, "[A value was displayed that has no form as text or as an image.]");
-        }
-    }
-    // An operator's own driver may give only these.
-    if run.outputs.is_empty() {
-        append_line(output, run.value.as_deref().unwrap_or_default());
-        for image in &run.images {
-            reply.add_image(&decode_base64(&image.content_base64).unwrap_or_default());
         }
     }
 }

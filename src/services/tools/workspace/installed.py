@@ -5,9 +5,11 @@ import shutil
 import sys
 from importlib.machinery import PathFinder
 
-PACKAGES = """numpy pandas polars pyarrow duckdb scipy statsmodels sklearn:scikit-learn sympy matplotlib seaborn plotly
-altair PIL:pillow cv2:opencv networkx torch openpyxl docx:python-docx pypdf requests httpx bs4:beautifulsoup4 lxml
-yaml:pyyaml pytest"""
+PACKAGES = """
+numpy pandas polars pyarrow duckdb scipy statsmodels sklearn:scikit-learn sympy matplotlib seaborn plotly
+altair PIL:pillow cv2:opencv networkx torch openpyxl docx:python-docx pypdf requests httpx
+bs4:beautifulsoup4 lxml yaml:pyyaml pytest
+"""
 PROGRAMS = "python pip git curl jq rg sqlite3 node npm gcc g++ make go cargo java ffmpeg pandoc"
 
 # An entry is a module's name, followed by its package's where that differs.

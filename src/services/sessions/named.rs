@@ -88,7 +88,7 @@ impl Sessions {
         self.pause(caller, open).await?;
         self.resume(caller, open).await?;
         let mut state = open.state();
-        state.contexts.clear();
+        state.context_runs.clear();
         state.unreported_loss.take_if(|loss| loss.has_all_files);
         Ok(())
     }

@@ -294,5 +294,5 @@ def test_over_stdio_a_project_is_the_working_folder_and_files_outlast_the_proces
         say(mcp, "shell", command="cp made /work/kept")
     assert (project / "made").stat().st_uid == project.stat().st_uid
     with converse(over_stdio(*flags), OLD) as mcp:
-        said = say(mcp, "python", code="open('/work/kept').read()")
-        assert said.startswith("'one'") and "variables were lost" in said
+        said = say(mcp, "python", code="open('/work/kept').read() + open('made').read()")
+        assert said.startswith("'oneone'") and "variables were lost" in said

@@ -5,7 +5,6 @@
 
 exec 201<&3 3<&-
 BASH_ARGV0=bash
-[[ -z $CORDON_WORKING_FOLDER ]] || cd -- "$CORDON_WORKING_FOLDER" || builtin exit
 __cordon_running='' __cordon_status='' __cordon_stdin='' __cordon_code=''
 
 # Ends the run with a status, and keeps the shell. Under `extdebug`, a DEBUG trap that gives 2 acts as `return`,

@@ -359,8 +359,6 @@ def serve() -> None:
     sys.meta_path.append(interpreter.packages)
     vars(builtins).update(display=display, get_ipython=get_ipython)
     sys.argv[:] = [""]
-    if folder := os.environ.get("CORDON_WORKING_FOLDER"):
-        os.chdir(folder)
     sys.path[:] = [os.getcwd(), *(folder for folder in sys.path if folder != OWN_FOLDER)]
     # A .pyc file is validated by a time stamp in whole seconds, so it could hide a module's new text.
     sys.dont_write_bytecode = True

@@ -33,6 +33,9 @@ pub struct SessionCode {
     pub env: Option<BTreeMap<String, String>>,
     pub limits: Option<LimitChoices>,
     pub return_files: Option<ReturnFiles>,
+    /// For tools: where the interpreter of a named context starts, unless the context was made with a folder.
+    #[serde(skip)]
+    pub cwd: Option<String>,
 }
 
 struct InSession {
@@ -196,7 +199,7 @@ impl Sessions {
         let record = open.record();
         let context = request.context.filter(|name| name != USUAL_CONTEXT).unwrap_or_default();
         let made = record.contexts.iter().find(|made| made.name == context);
-        let cwd = made.and_then(|made| made.cwd.clone());
+        let cwd = made.and_then(|made| made.cwd.clone()).or(request.cwd);
         let options = RunOptions { context, cwd, env: request.env.unwrap_or_default() };
         if options.context.len() > MAX_CONTEXT_BYTES {
             return Err(Problem::invalid("context", format!("is longer than {MAX_CONTEXT_BYTES} bytes")));

@@ -9,6 +9,7 @@ use crate::services::sessions::{ProcessRequest, SessionCode};
 use crate::services::tools::call::{CallError, ToolCall, cut_short};
 use wire::WORK_FOLDER;
 
+const PROJECT_CONTEXT: &str = "project";
 const BACKGROUND_FOLDER: &str = "/tmp/cordon-background";
 /// Of changed files, and of refused destinations and system calls.
 const MOST_NAMED: usize = 10;
@@ -82,13 +83,18 @@ impl Workspace {
 
     async fn run(&self, language: &str, code: String) -> Result<JobResult, CallError> {
         let ToolCall { sessions, caller, .. } = &*self.call;
-        let request = SessionCode {
+        let mut request = SessionCode {
             code,
             language: Some(language.to_owned()),
             limits: Some(settings::run_limits(caller)),
             return_files: Some(ReturnFiles::Names),
             ..SessionCode::default()
         };
+        if caller.config.has_project() {
+            // The usual context's interpreter can start with the cell, and then always in the work folder.
+            request.context = Some(PROJECT_CONTEXT.to_owned());
+            request.cwd = Some(settings::working_folder(caller));
+        }
         let mut submission = sessions.prepare_run(&self.open, caller.clone(), request).await?;
         submission.control.drops_middle = true;
         let ran = self.call.submit(submission).await?;

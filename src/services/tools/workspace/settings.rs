@@ -8,8 +8,6 @@ use std::collections::BTreeMap;
 use wire::{VOLUMES_FOLDER, WORK_FOLDER};
 
 const POLICY: &str = "workspace";
-/// A session's interpreters start in the folder that this variable names.
-const FOLDER_VARIABLE: &str = "CORDON_WORKING_FOLDER";
 const LIMITS: Limits = Limits {
     timeout_ms: 120_000,
     memory_mb: 2048,
@@ -94,7 +92,6 @@ pub fn session_request(caller: &Caller) -> SessionRequest {
     }
     if config.has_project() {
         request.volumes = Some(vec![PROJECT_VOLUME.to_owned()]);
-        request.env = Some(BTreeMap::from([(FOLDER_VARIABLE.to_owned(), working_folder(caller))]));
     }
     request
 }

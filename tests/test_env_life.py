@@ -191,7 +191,7 @@ def test_an_images_programs_run_only_in_a_cell_and_its_links_lead_nowhere(own_da
     source = write_layout(tmp_path, [bash_layer(), layer])
     assert "python does not work in it" in env_command(own_daemon, "create", "odd", "--image", source).stderr
     look = 'echo "[$(</peek)]" /home/*'
-    assert own_daemon.client.run(look, "bash", environment="odd")["stdout"] == "[] /home/job\n"
+    assert own_daemon.client.run(look, "bash", environment="odd")["stdout"] == "[] /home/job /home/user\n"
     with Stored(own_daemon.client, environment="odd") as session:
-        assert session.output(look) == "[] /home/job\n"
+        assert session.output(look) == "[] /home/job /home/user\n"
     assert list(folder.iterdir()) == [canary]

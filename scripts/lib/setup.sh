@@ -83,9 +83,9 @@ graphon_python() {
     return 1
 }
 
-# Puts the agent frameworks in a folder of their own, since they need an older `mcp` than .venv has.
-need_agent_frameworks() {
-    local wanted=$repo/tests/requirements-agents.txt home=$venv/agents
+# need_apart NAME: installs tests/requirements-NAME.txt in .venv/NAME, where its versions conflict with no others.
+need_apart() {
+    local wanted=$repo/tests/requirements-$1.txt home=$venv/$1
     if cmp --silent "$wanted" "$home/requirements.txt"; then
         return
     fi
@@ -99,7 +99,8 @@ need_agent_frameworks() {
 need_heavy_clients() {
     local verl=0.9.1 graphon=0.8.0 wanted=$repo/tests/requirements-graphon.txt home=$venv/graphon python
     local install=(install --quiet --disable-pip-version-check --no-compile --no-warn-conflicts)
-    need_agent_frameworks
+    need_apart agents
+    need_apart e2b
     if [[ ! -d $venv/verl/verl-$verl.dist-info ]]; then
         rm -rf "$venv/verl"
         "$venv/bin/pip" "${install[@]}" --no-deps --ignore-requires-python --target "$venv/verl" \

@@ -22,6 +22,7 @@ pub fn routes(services: &Services) -> Vec<Route> {
     let mut routes = api::native::routes();
     routes.extend(api::mcp::routes(services));
     routes.extend(api::dify::routes());
+    routes.extend(api::e2b::routes());
     routes.extend(api::fusion::routes());
     routes
 }

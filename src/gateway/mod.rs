@@ -95,6 +95,7 @@ fn listen(sockets: Vec<OwnedFd>, services: &Arc<Services>) -> Result<Server> {
     }
     let router = http::router(assemble::routes(services), services);
     let router = api::native::with_preview_hosts(router, services);
+    let router = api::e2b::with_sandboxes(router, services);
     Server::start(listeners, router, services.snapshot.clone(), services.unsent.clone())
 }
 

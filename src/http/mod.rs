@@ -20,7 +20,7 @@ mod router;
 mod server;
 mod state;
 
-pub use auth::given_key;
+pub use auth::{Identified, given_key};
 pub use connection::Peer;
 pub use protocol::Protocol;
 pub use route::{BYTES, JSON, Needs, Route, TAR, relay_route, route};

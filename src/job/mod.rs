@@ -2,6 +2,7 @@
 
 mod environment;
 mod limits;
+mod login;
 mod network;
 mod path;
 mod problem;
@@ -12,6 +13,7 @@ mod text;
 
 pub use environment::ChosenEnvironment;
 pub use limits::{LimitChoices, Limits, host_cores};
+pub use login::{Login, USER_HOME};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
 pub use problem::{Code, Problem, ProblemCause};

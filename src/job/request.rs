@@ -1,8 +1,8 @@
 //! A request as a client writes it, and the checked job that it becomes.
 
 use super::{
-    ChosenEnvironment, Destination, JobResult, LimitChoices, Limits, MIB, NetworkChoice, Problem, Status,
-    WorkPath, quoted,
+    ChosenEnvironment, Destination, JobResult, LimitChoices, Limits, Login, MIB, NetworkChoice, Problem,
+    Status, WorkPath, quoted,
 };
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -125,6 +125,8 @@ pub struct Job {
     pub environment: Option<ChosenEnvironment>,
     /// Sorted.
     pub volumes: Vec<String>,
+    /// Only a session can choose it.
+    pub login: Login,
 }
 
 impl RunRequest {
@@ -148,6 +150,7 @@ impl RunRequest {
             return_files: self.return_files.unwrap_or_default(),
             environment: self.environment.as_deref().map(ChosenEnvironment::named),
             volumes: sorted_volumes(self.volumes.unwrap_or_default())?,
+            login: Login::Job,
             policy: self.policy.unwrap_or_else(|| DEFAULT_POLICY.to_owned()),
         };
         job.check_command()?;
@@ -218,6 +221,7 @@ impl Job {
             return_files: ReturnFiles::Content,
             environment: None,
             volumes: Vec::new(),
+            login: Login::Job,
             policy: DEFAULT_POLICY.into(),
         }
     }

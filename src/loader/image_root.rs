@@ -1,6 +1,8 @@
 //! The root folder of cells in an OCI image: the image's top-level entries, beside cordon's own.
 
 use super::root::RootPlan;
+use super::user_files::user_files;
+use crate::job::USER_HOME;
 use crate::runtime::Runtimes;
 use anyhow::{Context, Result, ensure};
 use std::fs;
@@ -60,6 +62,8 @@ pub fn plan(
     if homes.symlink_metadata().is_ok_and(|found| found.is_dir()) {
         add_entries(&mut root, &homes, Path::new(HOMES))?;
     }
+    // The unpacker has made `/etc` a folder, and these two regular files.
+    root.image.extend(user_files(|path| fs::read(folder.join(path.trim_start_matches('/'))).ok()));
     root.add_own(runtimes, own);
     root.image.extend_from_slice(&loader.entries);
 
@@ -80,7 +84,9 @@ fn add_entries(root: &mut RootPlan, folder: &Path, shown_at: &Path) -> Result<()
         if !is_text(&path) || REPLACED.iter().chain(&[HOMES]).any(|own| path == Path::new(own)) {
             continue;
         }
-        if entry.file_type()?.is_symlink() {
+        if path == Path::new(USER_HOME) && !entry.file_type()?.is_dir() {
+            continue; // It is a mount point.
+        } else if entry.file_type()?.is_symlink() {
             let target = source.read_link()?;
             if is_text(&target) {
                 root.image.push(RootEntry::Link { path, target });

@@ -15,6 +15,7 @@ mod root;
 mod serve;
 mod state_files;
 mod state_folder;
+mod user_files;
 mod volumes;
 
 pub use catalog::compile;

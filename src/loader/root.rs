@@ -1,6 +1,8 @@
 //! What a cell's root folder holds, as data.
 
+use super::user_files::{user_binds, user_files};
 use crate::environment::identity_entries;
+use crate::job::USER_HOME;
 use crate::runtime::{HELPER_FOLDER, Runtimes, helper_files};
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
@@ -63,6 +65,13 @@ impl RootPlan {
         let mut root = Self::for_paths(wanted)?;
         let time_zone = RootEntry::Link { path: "/etc/localtime".into(), target: UTC_FILE.into() };
         root.image.splice(0..0, identity_entries().into_iter().chain([time_zone]));
+        let accounts = user_files(|wanted| {
+            root.image.iter().find_map(|entry| match entry {
+                RootEntry::File { path, content } if path == wanted => Some(content.clone()),
+                _ => None,
+            })
+        });
+        root.image.extend(accounts);
         root.add_own(runtimes, own);
         Ok(root)
     }
@@ -89,6 +98,7 @@ impl RootPlan {
             runtimes.found.iter().filter_map(|runtime| Some((runtime.name.clone(), runtime.warm_command()?)));
         let root = Root {
             top_level: self.top_level(),
+            user_binds: user_binds(),
             warm_commands: warm_commands.collect(),
             runtime_paths: self.runtime_paths,
             over_scratch: self.over_scratch,
@@ -216,7 +226,7 @@ fn resolve(path: &Path, links: &mut BTreeSet<(PathBuf, PathBuf)>) -> Result<Path
 /// What every root folder has, whoever its programs come from: mount points, devices and cordon's helpers.
 pub fn own_entries(has_own_binary: bool, has_volumes: bool) -> Result<Vec<RootEntry>> {
     let mut folders: Vec<_> = SCRATCH_FOLDERS.iter().map(|(folder, _)| *folder).collect();
-    folders.extend(["/proc", "/dev/pts"]);
+    folders.extend(["/proc", "/dev/pts", USER_HOME]);
     if has_volumes {
         folders.push(VOLUMES_FOLDER);
     }

@@ -3,7 +3,7 @@
 use super::client::{Client, Ticket, WarmCell};
 use super::control::Control;
 use super::pool::PoolKey;
-use crate::job::{Code, Isolation, Job, Problem, ProblemCause, Start};
+use crate::job::{Code, Isolation, Job, Login, Problem, ProblemCause, Start};
 use crate::memory_file::memory_file;
 use crate::settings::Settings;
 use std::fs::File;
@@ -145,6 +145,7 @@ impl Launcher<'_> {
             features: Features { session: self.is_session, proxy: self.control.proxy.is_some() },
             disk: self.disk.map(String::from),
             volumes: self.job.volumes.clone(),
+            renames_user: self.job.login == Login::User,
         }
     }
 

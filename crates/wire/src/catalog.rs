@@ -40,6 +40,8 @@ pub struct Root {
     pub top_level: Vec<RootEntry>,
     /// cordon's own entries, for a cell whose root folder is an overlay of an OCI image.
     pub over_overlay: Vec<RootEntry>,
+    /// The mounts that give a cell's user another name and home folder: each a path in the cell, and where it goes.
+    pub user_binds: Vec<(String, String)>,
     /// By the runtime's name, for those that can start before their job.
     pub warm_commands: BTreeMap<String, WarmCommand>,
 }

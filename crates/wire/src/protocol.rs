@@ -115,6 +115,8 @@ pub struct CellSpec {
     pub disk: Option<String>,
     /// Names from the operator's configuration.
     pub volumes: Vec<String>,
+    /// Whether to make the root's [`crate::catalog::Root::user_binds`].
+    pub renames_user: bool,
 }
 
 /// What waits in a cell for its job.

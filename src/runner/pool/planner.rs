@@ -262,6 +262,7 @@ impl Planner {
             launch,
             features: key.features,
             disk: None,
+            renames_user: false,
             volumes: key.volumes.clone(),
         }))
     }

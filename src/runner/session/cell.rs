@@ -6,7 +6,7 @@ use super::interpreter::Interpreter;
 use crate::agent::protocol::{FIRST_INTERPRETER, Handover};
 use crate::async_channel::AsyncChannel;
 use crate::init::{Done, FileOperation, FileReply, FileRequest, StartOptions};
-use crate::job::{Code, Denied, Isolation, Job, Limits, MIB, Problem, ReturnFiles};
+use crate::job::{Code, Denied, Isolation, Job, Limits, Login, MIB, Problem, ReturnFiles};
 use crate::memory_file::{pack, sealed};
 use crate::runner::client::{self, CellHandle, Ticket};
 use crate::runner::control::{Control, EgressProxy};
@@ -118,10 +118,14 @@ impl SessionCell {
             // The cell's own tmpfs then holds only /dev/shm.
             limits.disk_mb = limits.memory_mb.min(settings.ceilings.disk_mb);
         }
-        let bare =
-            Job { policy: job.policy.clone(), volumes: job.volumes.clone(), ..runtime.job("", limits) };
+        let bare = Job {
+            policy: job.policy.clone(),
+            volumes: job.volumes.clone(),
+            login: job.login,
+            ..runtime.job("", limits)
+        };
         let mut pool = None;
-        if disk.is_none() {
+        if disk.is_none() && job.login == Login::Job {
             let first = if starts_interpreter { Some(runtime) } else { None };
             pool = warm::start_for_session(cells, job, first, tenant, start.proxy.is_some());
         }

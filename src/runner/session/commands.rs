@@ -46,6 +46,7 @@ fn shared(settings: &Settings, job: &Job, runtime: &Runtime) -> BTreeMap<String,
     folders.push(SESSION_COMMANDS_FOLDER);
     let path = folders.join(":");
     env.extend(own);
+    env.extend(job.login.variables());
     env.insert("PATH".to_owned(), path);
     env
 }

@@ -25,6 +25,7 @@ mod record;
 mod request;
 mod run;
 mod service;
+mod tokens;
 mod transfer;
 mod tree;
 mod tunnel;

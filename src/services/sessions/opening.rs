@@ -83,6 +83,7 @@ impl Sessions {
             network: job.network,
             environment: job.environment,
             volumes: job.volumes,
+            login: request.login.unwrap_or_default(),
             // `fill` replaces `Image` with the kind of disk that the helper could make.
             disk: if is_on_disk { Some(DiskKind::Image) } else { None },
             between_runs: request.between_runs.unwrap_or_default(),

@@ -5,7 +5,7 @@
 
 use super::request::{BetweenRuns, Labels, OnIdle};
 use crate::disk::DiskKind;
-use crate::job::{ChosenEnvironment, Destination, Job, Limits, Problem};
+use crate::job::{ChosenEnvironment, Destination, Job, Limits, Login, Problem};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -35,6 +35,8 @@ pub struct SessionRecord {
     pub environment: Option<ChosenEnvironment>,
     #[serde(default)]
     pub volumes: Vec<String>,
+    #[serde(default)]
+    pub login: Login,
     /// `None` if its files are in memory.
     pub disk: Option<DiskKind>,
     pub between_runs: BetweenRuns,
@@ -68,6 +70,7 @@ impl SessionRecord {
             network: self.network.clone(),
             environment: self.environment.clone(),
             volumes: self.volumes.clone(),
+            login: self.login,
             ..Job::new(&self.language, "", self.limits)
         }
     }

@@ -1,7 +1,7 @@
 //! What a client can choose for a session.
 
 use crate::config::tuning;
-use crate::job::{FileRequest, LimitChoices, NetworkChoice, Problem, quoted};
+use crate::job::{FileRequest, LimitChoices, Login, NetworkChoice, Problem, quoted};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -26,6 +26,8 @@ pub struct SessionRequest {
     pub environment: Option<String>,
     /// Names of volumes, each mounted at `/volumes/NAME`.
     pub volumes: Option<Vec<String>>,
+    /// The name and the home folder of its one user.
+    pub login: Option<Login>,
     pub storage: Option<Storage>,
     pub between_runs: Option<BetweenRuns>,
     pub idle_ms: Option<u64>,

@@ -139,6 +139,11 @@ fn mount_filesystems(shared: &Shared, plan: &CellPlan) -> Result<(OwnedFd, Vec<P
     }
     let (root, confinement) = (shared.root(&plan.root)?, shared.confinement(plan)?);
     let storage = mounts::mount_scratch(root, plan.disk_mb, &attachments, confinement.has_writable_root)?;
+    if plan.renames_user {
+        for (source, path) in &root.user_binds {
+            mounts::bind(source, path).with_context(|| format!("cannot mount {path}"))?;
+        }
+    }
     mounts::mount_kernel_folders()?;
     if shared.host.has(Layer::Net) {
         net::loopback_up().context("cannot bring up loopback")?;

@@ -137,7 +137,7 @@ pub fn mount_new(kind: &str, path: &str, flags: MsFlags, options: &str) -> Resul
     mount(Some(kind), path, Some(kind), flags, Some(options)).with_context(|| format!("cannot mount {kind}"))
 }
 
-fn bind(source: &str, path: &str) -> nix::Result<()> {
+pub fn bind(source: &str, path: &str) -> nix::Result<()> {
     mount(Some(source), path, NONE, MsFlags::MS_BIND, NONE)
 }
 

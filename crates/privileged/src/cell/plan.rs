@@ -17,6 +17,7 @@ pub struct CellPlan {
     pub stack_mb: u64,
     pub main: MainProcess,
     pub features: Features,
+    pub renames_user: bool,
     pub identity: Identity,
     pub cgroup: CgroupEntry,
     /// The channel on which a disk helper will send the cell's [`Attachments`].

@@ -203,6 +203,7 @@ impl Cells {
             stack_mb: spec.limits.stack_mb,
             main,
             features: spec.features,
+            renames_user: spec.renames_user,
             identity: lease.identity,
             cgroup: cgroup.entry(template.as_ref().map(|template| template.lease.identity.uid))?,
         };

@@ -1,0 +1,7 @@
+//! E2B's code interpreter.
+
+use crate::http::Route;
+
+pub fn routes() -> Vec<Route> {
+    Vec::new()
+}

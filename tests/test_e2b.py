@@ -11,7 +11,7 @@ from harness.daemon import REPO
 from harness.waiting import scaled
 
 CHECKS = sorted(Path(__file__).with_name("e2b_sdk").glob("check_*.py"))
-OFFLINE = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+OFFLINE = ["unshare", "--net", "--mount", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 
 @pytest.mark.parametrize("checks", CHECKS, ids=lambda path: path.stem)

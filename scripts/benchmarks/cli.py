@@ -15,6 +15,7 @@ from benchmarks import (
     cases,
     cold,
     corpus,
+    e2b,
     environments,
     fairness,
     growth,
@@ -46,6 +47,7 @@ SECTIONS: dict[str, Callable[[Settings], None]] = {
     "session": session.run,
     "workspace": workspace.run,
     "environments": environments.run,
+    "e2b": e2b.run,
     "fairness": fairness.run,
     "growth": growth.run,
 }
@@ -54,7 +56,9 @@ PREPARE = """
 set -euo pipefail
 source "$1"
 need_root
-need_packages bubblewrap g++ e2fsprogs python3-{pandas,pytest,sympy}
+need_packages bubblewrap g++ e2fsprogs iproute2 python3-{pandas,pytest,sympy}
+need_venv
+need_apart e2b
 need_node
 binary=${CORDON_BIN-}
 if [[ -z $binary ]]; then

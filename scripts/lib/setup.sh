@@ -95,10 +95,23 @@ need_apart() {
     cp "$wanted" "$home/requirements.txt"
 }
 
+# E2B's JavaScript SDKs, in the last releases that run on Node 20.
+need_e2b_js() {
+    local wanted=$repo/tests/e2b_sdk/package.json home=$venv/e2b-js
+    if cmp --silent "$wanted" "$home/installed.json"; then
+        return
+    fi
+    mkdir -p "$home"
+    cp "$wanted" "$home/package.json"
+    (cd "$home" && npm install --no-audit --no-fund --ignore-scripts --silent) </dev/null >&2
+    cp "$wanted" "$home/installed.json"
+}
+
 # Adds to .venv the clients whose own dependencies are too heavy to install. Call it after need_venv.
 need_heavy_clients() {
     local verl=0.9.1 graphon=0.8.0 wanted=$repo/tests/requirements-graphon.txt home=$venv/graphon python
     local install=(install --quiet --disable-pip-version-check --no-compile --no-warn-conflicts)
+    need_e2b_js
     need_apart agents
     need_apart e2b
     if [[ ! -d $venv/verl/verl-$verl.dist-info ]]; then

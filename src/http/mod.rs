@@ -12,6 +12,7 @@ pub mod events;
 pub mod forward;
 pub mod idempotency;
 mod openapi;
+mod preview_domain;
 mod protocol;
 pub mod relay;
 pub mod reply;
@@ -22,6 +23,7 @@ mod state;
 
 pub use auth::{Identified, given_key};
 pub use connection::Peer;
+pub use preview_domain::preview_subdomain;
 pub use protocol::Protocol;
 pub use route::{BYTES, JSON, Needs, Route, TAR, relay_route, route};
 pub use router::router;

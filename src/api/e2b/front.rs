@@ -1,13 +1,17 @@
 //! Picks out the requests that are for a sandbox, checks their tokens, and hands them to envd or the interpreter.
 
-use super::errors::{ErrorBody, reword};
+use super::errors::ErrorBody;
 use super::sandbox::{ENVD_TOKEN, Sandbox, TRAFFIC_TOKEN};
+use super::signature::Signature;
 use super::{envd, interpreter};
-use crate::http::{self, Identified, Peer};
-use crate::job::{Code, Problem};
+use crate::http::{self, Identified, Peer, preview_subdomain};
+use crate::job::Code;
+use crate::layers::Caller;
 use crate::services::Services;
+use crate::services::sessions::OpenSession;
 use axum::extract::{Request, State};
-use axum::http::StatusCode;
+use axum::http::header::{CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
@@ -16,6 +20,8 @@ use tower::ServiceExt;
 
 const ENVD_PORT: u16 = 49983;
 const INTERPRETER_PORT: u16 = 49999;
+const ENVD_HEADER: &str = "x-access-token";
+const TRAFFIC_HEADER: &str = "e2b-traffic-access-token";
 /// Stands for a route in the audit log.
 const ROUTE: &str = "E2B sandbox";
 
@@ -39,29 +45,106 @@ fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
     request.headers().get(name)?.to_str().ok()
 }
 
-async fn pick_out(State(front): State<Arc<Front>>, mut request: Request, next: Next) -> Response {
-    let Some(id) = header(&request, "e2b-sandbox-id") else { return next.run(request).await };
-    let port = header(&request, "e2b-sandbox-port").and_then(|port| port.parse().ok()).unwrap_or(ENVD_PORT);
-    let sessions = front.services.sessions.clone();
-    let Some((caller, open)) = sessions.with_owner(id) else { return not_found() };
-    let (router, name, purpose) = match port {
-        ENVD_PORT => (&front.envd, "x-access-token", ENVD_TOKEN),
-        INTERPRETER_PORT => (&front.interpreter, "e2b-traffic-access-token", TRAFFIC_TOKEN),
-        _ => return not_found(),
-    };
-    if !header(&request, name).is_some_and(|token| open.has_token(purpose, token)) {
-        let peer = request.extensions().get::<Peer>().map_or("", |peer| &peer.name);
-        front.services.refusals.record_failed_login(peer, ROUTE, Code::Unauthorized);
-        let problem = Problem::new(Code::Unauthorized, "the request does not have this sandbox's token");
-        return reword(problem.into_response()).await;
+/// Which sandbox and port a request is for.
+struct Target {
+    id: String,
+    port: u16,
+    /// By `PORT-ID.DOMAIN`, and not by headers.
+    is_by_host: bool,
+}
+
+impl Target {
+    fn of(request: &Request, services: &Services) -> Option<Self> {
+        if let Some(subdomain) = preview_subdomain(&services.snapshot.get().config, request)
+            && let Some((port, id)) = subdomain.split_once('-')
+        {
+            return Some(Self { id: id.to_owned(), port: port.parse().ok()?, is_by_host: true });
+        }
+        let id = header(request, "e2b-sandbox-id")?.to_owned();
+        let port = header(request, "e2b-sandbox-port").and_then(|port| port.parse().ok());
+        Some(Self { id, port: port.unwrap_or(ENVD_PORT), is_by_host: false })
     }
-    request.extensions_mut().insert(Identified(caller.clone()));
-    request.extensions_mut().insert(Sandbox { sessions, caller, open });
-    router.clone().oneshot(request).await.into_response()
+}
+
+async fn pick_out(State(front): State<Arc<Front>>, request: Request, next: Next) -> Response {
+    let Some(target) = Target::of(&request, &front.services) else {
+        // Under `E2B_SANDBOX_URL`, only its signature says which sandbox a signed URL is for.
+        let Some(signature) = Signature::of(&request) else { return next.run(request).await };
+        return match front.services.sessions.find_by_proof(|open| signature.opens(open)) {
+            Some((caller, open)) => front.serve(&front.envd, caller, open, request).await,
+            None => front.refuse(&request),
+        };
+    };
+    let is_own_port = [ENVD_PORT, INTERPRETER_PORT].contains(&target.port);
+    // A preview host also takes a key or a link, and any session can have a server on either of those two ports.
+    let is_for_sandbox =
+        [ENVD_HEADER, TRAFFIC_HEADER, "e2b-sandbox-id"].iter().any(|name| header(&request, name).is_some());
+    let signature = Signature::of(&request).filter(|_| target.port == ENVD_PORT);
+    if !is_for_sandbox && signature.is_none() {
+        return next.run(request).await;
+    }
+    let Some((caller, open)) = front.services.sessions.with_owner(&target.id) else { return not_found() };
+    let has_token =
+        |name, purpose| header(&request, name).is_some_and(|token| open.has_token(purpose, token));
+    let is_allowed = match target.port {
+        ENVD_PORT => {
+            has_token(ENVD_HEADER, ENVD_TOKEN) || signature.is_some_and(|signature| signature.opens(&open))
+        }
+        INTERPRETER_PORT => has_token(TRAFFIC_HEADER, TRAFFIC_TOKEN) || has_token(ENVD_HEADER, ENVD_TOKEN),
+        _ => has_token(TRAFFIC_HEADER, TRAFFIC_TOKEN),
+    };
+    if !is_allowed {
+        front.refuse(&request)
+    } else if is_own_port {
+        let router = if target.port == ENVD_PORT { &front.envd } else { &front.interpreter };
+        front.serve(router, caller, open, request).await
+    } else if !open.may_be_woken() {
+        not_found()
+    } else if target.is_by_host {
+        let mut request = request;
+        request.extensions_mut().insert(Identified(caller));
+        next.run(request).await
+    } else {
+        let detail =
+            "a sandbox's own ports are served at PORT-ID.DOMAIN, where DOMAIN is sessions.preview_domain";
+        error(StatusCode::NOT_FOUND, detail)
+    }
+}
+
+impl Front {
+    async fn serve(
+        &self,
+        router: &Router,
+        caller: Caller,
+        open: Arc<OpenSession>,
+        mut request: Request,
+    ) -> Response {
+        if !open.may_be_woken() {
+            return not_found();
+        }
+        request.extensions_mut().insert(Identified(caller.clone()));
+        request.extensions_mut().insert(Sandbox { sessions: self.services.sessions.clone(), caller, open });
+        let mut response = router.clone().oneshot(request).await.into_response();
+        // A browser can open a signed URL, and the file may be a page of the sandbox's making.
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        response
+    }
+
+    fn refuse(&self, request: &Request) -> Response {
+        let peer = request.extensions().get::<Peer>().map_or("", |peer| &peer.name);
+        self.services.refusals.record_failed_login(peer, ROUTE, Code::Unauthorized);
+        let detail = "the request has neither this sandbox's token nor a signature that is valid";
+        error(StatusCode::UNAUTHORIZED, detail)
+    }
 }
 
 /// The SDKs know a sandbox that has ended by this status and these last three words.
 fn not_found() -> Response {
-    let body = ErrorBody { code: 502, message: "The sandbox was not found".to_owned() };
-    (StatusCode::BAD_GATEWAY, Json(body)).into_response()
+    error(StatusCode::BAD_GATEWAY, "The sandbox was not found")
+}
+
+fn error(status: StatusCode, message: &str) -> Response {
+    (status, Json(ErrorBody { code: status.as_u16(), message: message.to_owned() })).into_response()
 }

@@ -9,6 +9,7 @@ mod errors;
 mod front;
 mod interpreter;
 mod sandbox;
+mod signature;
 
 pub use control::routes;
 pub use front::with_sandboxes;

@@ -25,4 +25,10 @@ impl Sessions {
         let open = self.all().get(id).cloned()?;
         Some((self.owner(&open)?, open))
     }
+
+    /// The session for which a proof that names none is true, and its owner.
+    pub fn find_by_proof(&self, is_for: impl Fn(&OpenSession) -> bool) -> Option<(Caller, Arc<OpenSession>)> {
+        let all: Vec<_> = self.all().values().cloned().collect();
+        self.with_owner(&all.iter().find(|open| is_for(open))?.id)
+    }
 }

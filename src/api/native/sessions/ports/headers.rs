@@ -11,7 +11,8 @@ use url::{Position, Url};
 // In these lists, a name that ends in `-` stands for every name that begins with it.
 
 /// Beside the headers that can carry a key.
-const HIDDEN_FROM_SERVER: &[&str] = &["authorization", "cordon-", "forwarded", "x-forwarded-", "x-real-ip"];
+const HIDDEN_FROM_SERVER: &[&str] =
+    &["authorization", "cordon-", "e2b-", "forwarded", "x-forwarded-", "x-real-ip"];
 const NEVER_FROM_SERVER: &[&str] = &[
     // cordon's own.
     "cordon-",

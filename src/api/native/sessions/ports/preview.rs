@@ -7,7 +7,7 @@ use super::serve::pass_to_port;
 use super::visit::{LINK_NAME, Visit, host_of};
 use crate::config::roles::CODE;
 use crate::http::relay::Relay;
-use crate::http::{Peer, Protocol, forward, given_key};
+use crate::http::{Identified, Peer, Protocol, forward, given_key, preview_subdomain};
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
 use crate::services::Services;
@@ -28,17 +28,11 @@ pub fn with_preview_hosts(api: Router, services: &Arc<Services>) -> Router {
 }
 
 async fn by_host(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
-    match subdomain_of(&services, &request) {
+    let subdomain = preview_subdomain(&services.snapshot.get().config, &request);
+    match subdomain {
         Some(subdomain) => serve(&services, &subdomain, request).await.into_response(),
         None => next.run(request).await,
     }
-}
-
-fn subdomain_of(services: &Services, request: &Request) -> Option<String> {
-    let snapshot = services.snapshot.get();
-    let domain = snapshot.config.sessions.preview_domain.as_deref()?;
-    let host = host_of(request)?.host().to_ascii_lowercase();
-    Some(host.trim_end_matches('.').strip_suffix(domain)?.strip_suffix('.')?.to_owned())
 }
 
 async fn serve(services: &Services, subdomain: &str, request: Request) -> Result<Response, Problem> {
@@ -54,6 +48,9 @@ async fn serve(services: &Services, subdomain: &str, request: Request) -> Result
             return send_elsewhere(&services.sessions, &services.refusals, &link, request).await;
         }
         return Ok(exchange_for_cookie(&link, &Visit::new(&request, port, 0, None)));
+    }
+    if let Some(Identified(caller)) = request.extensions().get().cloned() {
+        return serve_tenant(services, caller, id, port, request).await;
     }
     if let Some(caller) = caller_with_key(services, &request) {
         return serve_tenant(services, caller, id, port, request).await;

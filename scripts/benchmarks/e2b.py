@@ -1,0 +1,67 @@
+"""Sandboxes through E2B's Python SDK, in a net namespace that has only loopback."""
+
+import importlib
+import os
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+from benchmarks import footprint
+from benchmarks.measure import interleave
+from benchmarks.programs import PYTHON_PRINTS, spawn
+from benchmarks.settings import Settings
+from benchmarks.table import print_table
+from harness.daemon import REPO, Daemon
+
+ALIVE = 200
+OFFLINE = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+
+
+def run(settings: Settings) -> None:
+    env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    env["PYTHONPATH"] = f"{REPO}/.venv/e2b:{REPO}/scripts"
+    program = [f"{REPO}/.venv/bin/python", "-B", "-m", __name__, str(settings.binary), str(settings.rounds)]
+    subprocess.run([*OFFLINE, *program], env=env, check=True)
+
+
+def measure(binary: Path, rounds: int) -> None:
+    sandboxes = importlib.import_module("e2b").Sandbox
+
+    def whole_life() -> str:
+        sandbox = sandboxes.create()
+        printed = str(sandbox.commands.run("echo 1").stdout)
+        sandbox.kill()
+        return printed
+
+    with Daemon(binary, config=f"[sessions]\nper_tenant = {ALIVE}\n") as daemon:
+        address = daemon.client.address
+        assert isinstance(address, tuple)
+        url = f"http://{address[0]}:{address[1]}"
+        os.environ.update(
+            E2B_API_URL=url, E2B_SANDBOX_URL=url, E2B_DOMAIN="cordon.invalid", E2B_API_KEY=daemon.key
+        )
+        rivals = {"bubblewrap": partial(spawn, PYTHON_PRINTS.bubblewrap_command()), "cordon": whole_life}
+        baseline, ours = interleave(rivals, "1\n", max(rounds // 2, 1)).values()
+        print_table(
+            "Create, one command and kill, in ms, p50 / p99. The target is twice bubblewrap's Python job.",
+            ["Through", "bubblewrap", "cordon", "Ratio"],
+            [["E2B's Python SDK", str(baseline), str(ours), f"{ours.p50 / baseline.p50:.2f}×"]],
+        )
+
+        started, before = time.perf_counter(), footprint.available_mb()
+        alive = [sandboxes.create() for _ in range(ALIVE)]
+        seconds, each_mb = time.perf_counter() - started, (before - footprint.available_mb()) / ALIVE
+        answered = sum(sandbox.commands.run("echo 1").stdout == "1\n" for sandbox in alive)
+        for sandbox in alive:
+            sandbox.kill()
+    print_table(
+        "Sandboxes that are alive at once.",
+        ["Made", "Answered", "Seconds to make them", "The host's memory for each, MB"],
+        [[str(ALIVE), str(answered), f"{seconds:.1f}", f"{each_mb:.1f}"]],
+    )
+
+
+if __name__ == "__main__":
+    measure(Path(sys.argv[1]), int(sys.argv[2]))

@@ -50,15 +50,16 @@ def measure(binary: Path, rounds: int) -> None:
             [["E2B's Python SDK", str(baseline), str(ours), f"{ours.p50 / baseline.p50:.2f}×"]],
         )
 
-        started, before = time.perf_counter(), footprint.available_mb()
+        started = time.perf_counter()
         alive = [sandboxes.create() for _ in range(ALIVE)]
-        seconds, each_mb = time.perf_counter() - started, (before - footprint.available_mb()) / ALIVE
+        seconds = time.perf_counter() - started
+        each_mb = footprint.megabytes(footprint.tree(daemon.pid), "Pss") / ALIVE
         answered = sum(sandbox.commands.run("echo 1").stdout == "1\n" for sandbox in alive)
         for sandbox in alive:
             sandbox.kill()
     print_table(
         "Sandboxes that are alive at once.",
-        ["Made", "Answered", "Seconds to make them", "The host's memory for each, MB"],
+        ["Made", "Answered", "Seconds to make them", "PSS for each, MB"],
         [[str(ALIVE), str(answered), f"{seconds:.1f}", f"{each_mb:.1f}"]],
     )
 

@@ -76,9 +76,11 @@ async fn pick_out(State(front): State<Arc<Front>>, request: Request, next: Next)
         };
     };
     let is_own_port = [ENVD_PORT, INTERPRETER_PORT].contains(&target.port);
-    // A preview host also takes a key or a link, and any session can have a server on either of those two ports.
-    let is_for_sandbox =
-        [ENVD_HEADER, TRAFFIC_HEADER, "e2b-sandbox-id"].iter().any(|name| header(&request, name).is_some());
+    // A preview host also takes a key or a link, and a session's own server may have a use for `X-Access-Token`.
+    let is_for_sandbox = !target.is_by_host
+        || header(&request, TRAFFIC_HEADER).is_some()
+        || (is_own_port
+            && [ENVD_HEADER, "e2b-sandbox-id"].iter().any(|name| header(&request, name).is_some()));
     let signature = Signature::of(&request).filter(|_| target.port == ENVD_PORT);
     if !is_for_sandbox && signature.is_none() {
         return next.run(request).await;

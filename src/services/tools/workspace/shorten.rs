@@ -25,8 +25,8 @@ impl Cut {
         }
         let most_bytes = most_bytes(caller);
         let whole = if text.len() <= most_bytes { Some(text.to_owned()) } else { None };
-        let head = text[..text.floor_char_boundary(most_bytes / 2)].to_owned();
-        let tail = text[text.ceil_char_boundary(text.len().saturating_sub(most_bytes / 2))..].to_owned();
+        let head = text[..floor_char_boundary(text, most_bytes / 2)].to_owned();
+        let tail = text[ceil_char_boundary(text, text.len().saturating_sub(most_bytes / 2))..].to_owned();
         let length = text.len();
         let work = move || {
             if whole.is_some_and(|whole| count_tokens(&whole) <= tokens) {
@@ -70,7 +70,7 @@ fn shorter_length(text: &str, tokens: usize) -> Option<usize> {
 /// It ends with a whole line, unless that would cost half of it.
 fn start_within(mut text: &str, tokens: usize) -> &str {
     while let Some(length) = shorter_length(text, tokens) {
-        text = &text[..text.floor_char_boundary(length)];
+        text = &text[..floor_char_boundary(text, length)];
     }
     match text.rfind('\n') {
         Some(end) if end > text.len() / 2 => &text[..=end],
@@ -81,10 +81,19 @@ fn start_within(mut text: &str, tokens: usize) -> &str {
 /// It starts with a whole line, unless that would cost half of it.
 fn end_within(mut text: &str, tokens: usize) -> &str {
     while let Some(length) = shorter_length(text, tokens) {
-        text = &text[text.ceil_char_boundary(text.len() - length)..];
+        text = &text[ceil_char_boundary(text, text.len() - length)..];
     }
     match text.find('\n') {
         Some(end) if end < text.len() / 2 => &text[end + 1..],
         _ => text,
     }
+}
+
+/// As the method of `str` in Rust 1.91.
+fn floor_char_boundary(text: &str, index: usize) -> usize {
+    (0..=index.min(text.len())).rfind(|index| text.is_char_boundary(*index)).unwrap_or(0)
+}
+
+fn ceil_char_boundary(text: &str, index: usize) -> usize {
+    (index..text.len()).find(|index| text.is_char_boundary(*index)).unwrap_or(text.len())
 }

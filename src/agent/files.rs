@@ -3,7 +3,7 @@
 
 use super::children::in_thread;
 use super::connection::{CHUNK_BYTES, Connection};
-use super::protocol::{Entry, EntryKind, Listing, MAX_ENTRIES, Refusal, Reply};
+use super::protocol::{Entry, EntryKind, Listing, MAX_ENTRIES, Refusal, Reply, UPLOAD_PREFIX};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, access};
 use std::fs::{self, File, Metadata, Permissions};
@@ -113,7 +113,7 @@ pub async fn write(link: &mut Connection, path: &str) -> Reply<()> {
         file.set_permissions(Permissions::from_mode(old.mode()))?;
     }
     // A link cannot replace a file, and a rename can.
-    let passing_name = folder.join(format!(".cordon-upload-{}", file.metadata()?.ino()));
+    let passing_name = folder.join(format!("{UPLOAD_PREFIX}{}", file.metadata()?.ino()));
     let by_descriptor = format!("/proc/self/fd/{}", file.as_raw_fd());
     nix::unistd::linkat(AT_FDCWD, &*by_descriptor, AT_FDCWD, &passing_name, AtFlags::AT_SYMLINK_FOLLOW)?;
     let renamed = fs::rename(&passing_name, &path);

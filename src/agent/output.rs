@@ -33,6 +33,10 @@ impl Output {
         self.most_tail_bytes += bytes;
     }
 
+    pub fn written_bytes(&self) -> u64 {
+        self.written
+    }
+
     pub fn held_bytes(&self) -> usize {
         self.head.len() + self.tail.len()
     }

@@ -3,7 +3,7 @@
 use super::children::Children;
 use super::output::Output;
 use super::process_table::ProcessTable;
-use super::protocol::{MOST_COMMAND_CHARS, ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
+use super::protocol::{FROM_NOW, MOST_COMMAND_CHARS, ProcessInfo, ProcessSpec, Refusal, Reply, TerminalSize};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::sys::signal::Signal;
 use nix::unistd::tcgetpgrp;
@@ -26,6 +26,8 @@ const READ_BYTES: usize = 64 * 1024;
 const MOST_READS_AT_EXIT: usize = 17;
 /// What a terminal takes for the end of input.
 const CONTROL_D: u8 = 4;
+/// How long output is held back for a follower that is expected.
+const LONGEST_WAIT_FOR_FOLLOWER: Duration = Duration::from_secs(10);
 
 /// A follower's offsets in stdout and stderr.
 pub type Cursor = Cell<[u64; 2]>;
@@ -35,6 +37,7 @@ pub struct Process {
     pub pid: i32,
     pub number: u64,
     command: String,
+    pub note: RefCell<Option<String>>,
     pub outputs: RefCell<[Output; 2]>,
     exit: Cell<Option<Exit>>,
     timed_out: Cell<bool>,
@@ -42,6 +45,8 @@ pub struct Process {
     pub changed: Notify,
     /// The process is made to wait rather than have one of them miss anything.
     followers: RefCell<Vec<Weak<Cursor>>>,
+    /// Stands among them for a follower that is expected, until one comes.
+    expected_follower: Cell<Option<Rc<Cursor>>>,
     /// Each is dropped at its end. With a terminal there is only the first.
     sources: RefCell<[Option<Stream>; 2]>,
     /// `None` if it has no stdin, or that was closed. Locked for each request, so that none are mixed.
@@ -72,16 +77,21 @@ impl Process {
             pid,
             number: spec.number,
             command: spec.argv.join(" ").chars().take(MOST_COMMAND_CHARS).collect(),
+            note: RefCell::new(spec.note),
             outputs: RefCell::new([Output::new(spec.output_bytes), Output::new(spec.output_bytes)]),
             exit: Cell::new(None),
             timed_out: Cell::new(false),
             changed: Notify::new(),
             followers: RefCell::default(),
+            expected_follower: Cell::new(None),
             sources: RefCell::new(sources),
             input: Mutex::new(input),
             has_terminal,
             is_mid_line: Cell::new(false),
         });
+        if spec.expects_follower {
+            process.expect_follower();
+        }
         for which in 0..2 {
             tokio::task::spawn_local(process.clone().read_to_end(which));
         }
@@ -128,6 +138,7 @@ impl Process {
         if let Ok(mut input) = self.input.try_lock() {
             *input = None;
         }
+        self.note.take();
         self.exit.set(Some(exit));
         self.changed.notify_waiters();
     }
@@ -196,12 +207,29 @@ impl Process {
     }
 
     /// Call [`Notify::notify_waiters`] on `changed` after moving or dropping the cursor.
-    pub fn add_follower(&self, from: [u64; 2]) -> Rc<Cursor> {
+    pub fn add_follower(&self, mut from: [u64; 2]) -> Rc<Cursor> {
+        if from == FROM_NOW {
+            from = self.outputs.borrow().each_ref().map(Output::written_bytes);
+        } else {
+            self.expected_follower.take();
+        }
         let cursor = Rc::new(Cell::new(from));
         let mut followers = self.followers.borrow_mut();
         followers.retain(|follower| follower.strong_count() > 0);
         followers.push(Rc::downgrade(&cursor));
         cursor
+    }
+
+    fn expect_follower(self: &Rc<Self>) {
+        self.expected_follower.set(Some(self.add_follower([0, 0])));
+        let process = Rc::downgrade(self);
+        tokio::task::spawn_local(async move {
+            tokio::time::sleep(LONGEST_WAIT_FOR_FOLLOWER).await;
+            if let Some(process) = process.upgrade() {
+                process.expected_follower.take();
+                process.changed.notify_waiters();
+            }
+        });
     }
 
     fn check_running(&self) -> Reply<()> {

@@ -54,6 +54,10 @@ impl Processes {
         all.iter().map(|process| process.info()).collect()
     }
 
+    pub fn note(&self, pid: i32) -> Option<String> {
+        self.get(pid).ok()?.note.borrow().clone()
+    }
+
     pub fn signal(&self, pid: i32, signal: i32) -> Reply<()> {
         self.get(pid)?.signal(signal)
     }

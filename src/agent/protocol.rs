@@ -17,6 +17,10 @@ pub const MOST_COMMAND_CHARS: usize = 1000;
 pub const FIRST_INTERPRETER: u64 = 0;
 /// The most entries in one listing.
 pub const MAX_ENTRIES: usize = 10_000;
+/// As the offsets of [`Request::Follow`]: skip all that has been written.
+pub const FROM_NOW: [u64; 2] = [u64::MAX; 2];
+/// With an inode number, the name that an uploaded file has just before it gets its own.
+pub const UPLOAD_PREFIX: &str = ".cordon-upload-";
 
 /// In a warm start `runtimes/python/cordon_session.py` reads this, by the order of its descriptors.
 #[derive(Serialize, Deserialize)]
@@ -64,6 +68,8 @@ pub enum Request {
     Start(ProcessSpec),
     /// → a list of [`ProcessInfo`]
     ListProcesses,
+    /// → its [`ProcessSpec::note`], or `None` once it has exited.
+    ReadNote { pid: i32 },
     /// Waits so long for it to exit. → [`ProcessInfo`], then one part each for what is kept of stdout and stderr.
     Inspect { pid: i32, wait_ms: u64 },
     /// From these offsets in stdout and stderr. → `()`, then [`Progress`] up to the last.
@@ -141,6 +147,10 @@ pub struct ProcessSpec {
     pub timeout_ms: Option<u64>,
     /// How much is kept of each stream.
     pub output_bytes: u64,
+    /// Kept for the gateway while the process runs.
+    pub note: Option<String>,
+    /// A follower is about to come, and must miss no output.
+    pub expects_follower: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]

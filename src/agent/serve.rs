@@ -149,6 +149,7 @@ impl Agent {
                 reply(link, started).await
             }
             Request::ListProcesses => reply(link, Ok(processes.list())).await,
+            Request::ReadNote { pid } => reply(link, Ok(processes.note(pid))).await,
             Request::Inspect { pid, wait_ms } => processes.inspect(link, pid, wait_ms).await,
             Request::Follow { pid, from } => processes.follow(link, pid, from).await,
             Request::Input { pid, close } => {

@@ -2,9 +2,11 @@
 
 use crate::job::{Code, Problem};
 use crate::services::json::{parse, parse_or_default, shortened};
-use axum::body::{Body, Bytes};
+use crate::services::sessions::Upload;
+use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::request::Parts;
+use futures_util::{StreamExt, stream};
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use std::time::Duration;
@@ -67,6 +69,14 @@ pub async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Problem> {
         Ok(None) => Ok(None),
         Err(_) => Err(Problem::new(Code::RequestTimeout, format!("body: nothing came for {MAX_PAUSE:?}"))),
     }
+}
+
+pub fn upload_of(body: Body) -> Upload {
+    let announced_bytes = body.size_hint().lower();
+    let chunks = stream::try_unfold(body, async |mut body| {
+        Ok(next_chunk(&mut body).await?.map(|chunk| (chunk, body)))
+    });
+    Upload { announced_bytes, chunks: chunks.boxed() }
 }
 
 /// The whole body, which [`super::body_budget`] has already read within its limits.

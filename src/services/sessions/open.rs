@@ -218,6 +218,15 @@ impl OpenSession {
         self.turn.clone().lock_owned().await
     }
 
+    /// Whether it was deleted, or the daemon is stopping.
+    pub fn is_closed(&self) -> bool {
+        self.closing.is_cancelled()
+    }
+
+    pub async fn until_closed(&self) {
+        self.closing.cancelled().await;
+    }
+
     pub fn tenant(&self) -> &str {
         &self.tenant
     }

@@ -2,6 +2,7 @@
 
 use super::awake::AwakeCell;
 use super::life::FirstInterpreter;
+use super::login_shell;
 use super::open::OpenSession;
 use super::service::Sessions;
 use super::transfer::Upload;
@@ -38,6 +39,12 @@ pub struct ProcessRequest {
     pub pty: Option<TerminalSize>,
     /// It is killed after this long. By default it has no limit.
     pub timeout_ms: Option<u64>,
+    /// For [`Sessions::process_note`]. It is kept in the session, and counts towards its memory.
+    #[serde(skip)]
+    pub note: Option<String>,
+    /// [`Sessions::follow_process`] comes next, and must miss no output.
+    #[serde(skip)]
+    pub expects_follower: bool,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -50,12 +57,12 @@ enum ProcessState {
 #[derive(Serialize, JsonSchema)]
 pub struct ProcessView {
     pub pid: i32,
-    command: String,
+    pub command: String,
     pub pty: bool,
     state: ProcessState,
     pub exit_code: Option<i32>,
     pub signal: Option<String>,
-    timed_out: bool,
+    pub timed_out: bool,
     /// The middle of a stream was dropped.
     truncated: bool,
     /// Only where one process is asked for.
@@ -84,6 +91,12 @@ pub enum ProcessEvent {
 pub struct Tunnel {
     pub stream: UnixStream,
     _held: (Permit, AwakeCell),
+}
+
+impl ProcessView {
+    pub fn is_running(&self) -> bool {
+        matches!(self.state, ProcessState::Running)
+    }
 }
 
 impl From<ProcessInfo> for ProcessView {
@@ -181,15 +194,19 @@ impl Sessions {
             return Err(Problem::invalid("timeout_ms", "must be 1 or more"));
         }
         let cwd = request.cwd.map(|folder| SessionPath::new("cwd", &folder)).transpose()?;
+        let mut env = process_variables(&settings, &job, runtime);
+        login_shell::keep_path(&job.args, &mut env);
         let spec = ProcessSpec {
             number: 0,
-            env: process_variables(&settings, &job, runtime),
+            env,
             argv: job.args,
             cwd: cwd.map(|folder| folder.as_str().to_owned()).filter(|folder| !folder.is_empty()),
             has_stdin: request.stdin.unwrap_or(false),
             terminal: request.pty,
             timeout_ms: request.timeout_ms,
             output_bytes: job.limits.output_bytes,
+            note: request.note,
+            expects_follower: request.expects_follower,
         };
         Ok((spec, job.policy))
     }
@@ -206,6 +223,17 @@ impl Sessions {
             .into_iter()
             .map(ProcessView::from)
             .collect())
+    }
+
+    /// The note that a running process was started with. The session's code could have changed it.
+    pub async fn process_note(
+        self: &Arc<Self>,
+        caller: &Caller,
+        open: &Arc<OpenSession>,
+        pid: i32,
+    ) -> Result<Option<String>, Problem> {
+        let note = self.call(caller, open, &Request::ReadNote { pid }).await?.reply().await?;
+        note.map_err(|refusal| about_process(pid, &refusal))
     }
 
     /// With its output, once it has exited or `wait_ms` has passed.

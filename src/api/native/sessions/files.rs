@@ -2,13 +2,13 @@
 
 use super::found::Found;
 use crate::agent::protocol::{Entry, Listing};
-use crate::http::body::{JsonBody, Named, Options, next_chunk};
+use crate::http::body::{JsonBody, Named, Options, upload_of};
 use crate::http::events::{self, SentEvent};
 use crate::http::{BYTES, TAR};
 use crate::job::Problem;
-use crate::services::sessions::{SessionPath, Upload};
+use crate::services::sessions::SessionPath;
 use axum::Json;
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -69,14 +69,6 @@ pub struct Move {
 async fn admitted(found: Found) -> Result<Found, Problem> {
     found.sessions.admitter.admit(&found.caller, CATEGORY).await?;
     Ok(found)
-}
-
-pub fn upload_of(body: Body) -> Upload {
-    let announced_bytes = body.size_hint().lower();
-    let chunks = stream::try_unfold(body, async |mut body| {
-        Ok(next_chunk(&mut body).await?.map(|chunk| (chunk, body)))
-    });
-    Upload { announced_bytes, chunks: chunks.boxed() }
 }
 
 pub async fn download(found: Found, Named(FilePath { path }): Named<FilePath>) -> Result<Response, Problem> {

@@ -1,9 +1,8 @@
 //! A session's processes.
 
-use super::files::upload_of;
 use super::found::Found;
 use crate::agent::protocol::TerminalSize;
-use crate::http::body::{JsonBody, Named, Options};
+use crate::http::body::{JsonBody, Named, Options, upload_of};
 use crate::http::events::{self, SentEvent};
 use crate::job::Problem;
 use crate::runner::Stream;

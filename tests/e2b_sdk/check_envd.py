@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import http.client
 import io
 import json
 import os
@@ -200,6 +201,13 @@ def test_transfers_that_cannot_work_say_why(sandbox, wire):
     ]:
         assert wire.post("/files?path=refused", content=body, headers=headers).json()["code"] == 400
     assert not sandbox.files.exists("refused")
+
+
+def test_a_file_larger_than_the_disk_is_refused_before_it_is_sent(wire):
+    connection = http.client.HTTPConnection(wire.base_url.host, wire.base_url.port, timeout=scaled(30))
+    connection.request("POST", "/files?path=huge", headers={**wire.headers, "Content-Length": str(1 << 50)})
+    assert json.load(connection.getresponse())["code"] == 507
+    connection.close()
 
 
 def test_folders_are_made_listed_moved_and_removed(sandbox):

@@ -23,6 +23,8 @@ pub struct Outcome {
     pub memory_peak_bytes: Option<u64>,
     /// After a session's run: what its cgroup holds that the kernel could not reclaim.
     pub memory_held_bytes: Option<u64>,
+    /// After a session's run: the processes and threads in its cgroup.
+    pub tasks: Option<u64>,
     /// Each refused system call, and how often it was made.
     pub refused: Vec<(RefusedCall, u32)>,
     pub files_truncated: bool,

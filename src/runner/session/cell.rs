@@ -88,6 +88,7 @@ struct End {
 #[derive(Default)]
 struct Measures {
     cgroup_bytes: u64,
+    tasks: Option<u64>,
     disk: Option<DiskUsage>,
     spent: Spent,
 }
@@ -221,11 +222,11 @@ impl SessionCell {
         self.handle.ask(CellRequest::StayAwake(awake))
     }
 
-    /// Brings its figures up to date, unless a run is under way, whose end will.
-    pub async fn measure(&self) {
-        if let Ok(mut runs) = self.runs.try_lock() {
-            self.measure_between_runs(&mut runs.outcomes).await;
-        }
+    /// Brings its figures up to date, unless a run is under way, whose end will. Gives whether it did.
+    pub async fn measure(&self) -> bool {
+        let Ok(mut runs) = self.runs.try_lock() else { return false };
+        self.measure_between_runs(&mut runs.outcomes).await;
+        true
     }
 
     pub(super) async fn measure_between_runs(&self, outcomes: &mut mpsc::UnboundedReceiver<Outcome>) {
@@ -242,6 +243,7 @@ impl SessionCell {
         // Without a memory controller, its files are all that can be measured.
         let in_memory = measures.disk.filter(|_| self.disk_name.is_none()).unwrap_or_default();
         measures.cgroup_bytes = outcome.memory_held_bytes.unwrap_or(in_memory.used_bytes);
+        measures.tasks = outcome.tasks;
         Some(outcome)
     }
 
@@ -270,6 +272,11 @@ impl SessionCell {
     /// What its cgroup held when it was last measured.
     pub fn cgroup_bytes(&self) -> u64 {
         self.measures().cgroup_bytes
+    }
+
+    /// Whether its cgroup held only its agent when it was last measured.
+    pub fn is_empty(&self) -> bool {
+        self.agent.is_some() && self.measures().tasks == Some(1)
     }
 
     /// As of PID 1's last answer.

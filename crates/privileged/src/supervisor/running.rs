@@ -118,6 +118,7 @@ impl Running {
             lost_a_process: used.oom_kills > 0 && usage.reached_memory_limit()?,
             ran_out_of_processes: self.meter.ran_out_of_processes(usage)?,
             memory_held_bytes: usage.memory_held_bytes()?,
+            tasks: usage.tasks()?,
             ..self.describe(cell, now, &used)
         };
         self.apply_awake(cell)?;

@@ -65,6 +65,12 @@ impl Cgroup {
         Ok(read(folder, "memory.max_usage_in_bytes", "")? + 4 * MIB >= limits.memory_mb * MIB)
     }
 
+    /// The processes and threads that count towards its limit on them.
+    pub fn tasks(&self) -> Result<Option<u64>> {
+        let Some(folder) = &self.folders.pids else { return Ok(None) };
+        read(folder, "pids.current", "").map(Some)
+    }
+
     /// How often the kernel refused a new process or thread here.
     pub fn refused_forks(&self) -> Result<u64> {
         let Some(folder) = &self.folders.pids else { return Ok(0) };

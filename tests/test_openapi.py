@@ -21,6 +21,8 @@ JSON = "application/json"
 JOB = {"language": "python", "code": "print(input())", "stdin": "é"}
 # Their replies have no schema and no end. Other tests read them.
 ENDLESS = {"GET /v1/sessions/{id}/watch"}
+# It only ever refuses.
+REFUSING = {"POST /v3/templates"}
 # Generated input must reach nothing: no egress, no tool that calls out, and no right to grant one.
 FUZZED = tenant(
     "fuzzed",
@@ -134,7 +136,8 @@ def use_a_workspace(call):
     def ask(line, body=None, status=200, **more):
         return call(line.replace(" S", " /v1/sessions/{id}"), body, status, id=session, **more)
 
-    ask("PATCH S", {"idle_ms": 600_000})
+    ask("PATCH S", {"idle_ms": 600_000, "lifetime_ms": 600_000, "keep_paused_ms": None})
+    assert ask("GET S/metrics")["samples"]
     pid = ask("POST S/processes", {"command": "cat", "pty": {"cols": 80, "rows": 24}}, 201)["pid"]
     ask("POST S/processes/{pid}/stdin", b"a\n", 204, pid=pid)
     ask("POST S/processes/{pid}/resize", {"cols": 100, "rows": 24}, 204, pid=pid)
@@ -219,6 +222,24 @@ def use_other_protocols(call):
     call("POST /run_code", JOB | {"language": "none"}, 422)
 
 
+def use_e2b(call):
+    new = {"templateID": "base", "metadata": {"a": "b"}, "network": {"denyOut": ["0.0.0.0/0"]}}
+    own = {"id": call("POST /v2/sandboxes", new, 201)["sandboxID"]}
+    call("POST /sandboxes/{id}/timeout", {"timeout": 600}, 204, **own)
+    call("PUT /sandboxes/{id}/network", {"allow_internet_access": False}, 204, **own)
+    call("PUT /sandboxes/{id}/paused-retention", {"pausedRetentionSeconds": 3600}, 204, **own)
+    assert call("GET /sandboxes/{id}/metrics", **own)
+    [fork] = call("POST /sandboxes/{id}/fork", {}, 201, **own)
+    call("DELETE /sandboxes/{id}", status=204, id=fork["sandbox"]["sandboxID"])
+    call("POST /sandboxes/{id}/pause", {}, 204, **own)
+    call("GET /sandboxes/{id}", **own)
+    for status in 201, 200:
+        call("POST /v2/sandboxes/{id}/connect", {}, status, **own)
+    assert call("GET /v2/sandboxes", query="?state=running")
+    call("DELETE /sandboxes/{id}", status=204, **own)
+    call("POST /v3/templates", status=400)
+
+
 def test_real_bodies_fit_their_schemas(daemon, document):
     call = Checked(daemon, document)
     for use in (
@@ -230,6 +251,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
         use_budgets,
         use_guards,
         use_other_protocols,
+        use_e2b,
     ):
         use(call)
     for path, operations in document["paths"].items():
@@ -238,7 +260,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
             if method == "get" and not needs:
                 call(f"GET {path}")
     listed = {f"{method.upper()} {path}" for path, item in document["paths"].items() for method in item}
-    assert listed - call.succeeded - ENDLESS == set(), "these operations need a real request here"
+    assert listed - call.succeeded - ENDLESS - REFUSING == set(), "these operations need a real request here"
 
 
 def test_generated_requests_find_no_fault(tmp_path):
@@ -252,7 +274,7 @@ def test_generated_requests_find_no_fault(tmp_path):
         # The coverage phase alone would use up the time, and /v1/runtimes, which takes no input, much of it.
         command += ["--phases", "fuzzing,stateful", "--exclude-path", "/v1/runtimes"]
         # So would the many routes of a workspace, where a generated id finds no session.
-        command += ["--exclude-path-regex", r"^/v1/sessions/\{id\}/(?!run|files/)"]
+        command += ["--exclude-path-regex", r"^/v1/sessions/\{id\}/(?!run|files/)|/sandboxes/\{id\}"]
         command += ["--header", f"Authorization: Bearer {key_of('fuzzed')}"]
         command += ["http://{}:{}/openapi.json".format(*own.client.address)]
         env = {**os.environ, "no_proxy": "127.0.0.1"}

@@ -59,6 +59,7 @@ impl Sessions {
                 measured_at: Instant::now(),
                 interval: SHORTEST_INTERVAL,
                 pinged_at: Instant::now(),
+                found_empty_at: None,
             });
             self.send_limits(open, woken)?;
             open.changed.notify_one();
@@ -73,9 +74,15 @@ impl Sessions {
         let awake = slot.as_mut()?;
         let cell = awake.cell.clone();
         let has_processes = cell.agent().is_ok_and(AgentLink::has_processes);
+        let mut measure_at = awake.measured_at + awake.interval;
         let needed_until = {
             let state = open.state();
-            let always = state.record.between_runs == BetweenRuns::Run && cell.has_run_code();
+            // A cell with no process has nothing to run, and freezing it gives back the memory that it was granted.
+            let is_empty = state.uses == 0 && awake.found_empty_at.is_some_and(|at| at > state.last_used);
+            let always = state.record.between_runs == BetweenRuns::Run && cell.has_run_code() && !is_empty;
+            if always && state.uses == 0 && !has_processes && awake.measured_at < state.last_used + LINGER {
+                measure_at = measure_at.min(state.last_used + LINGER);
+            }
             if state.waking_uses > 0 || has_processes || always {
                 None
             } else {
@@ -92,15 +99,24 @@ impl Sessions {
             self.charge_and_enforce(open, &cell, true).await;
             return None;
         }
-        if awake.measured_at + awake.interval <= Instant::now() {
-            cell.measure().await;
+        if measure_at <= Instant::now() {
+            let began = Instant::now();
+            let is_measured = cell.measure().await;
+            if is_measured && cell.is_empty() {
+                awake.found_empty_at = Some(began);
+                open.changed.notify_one();
+            }
             open.note_measures(&cell);
             let cpu = self.charge_and_enforce(open, &cell, false).await;
+            if is_measured {
+                open.sample_if_due();
+            }
             awake.adapt(cpu, || self.busy_token(&open.tenant));
             let _ = self.send_limits(open, awake);
             awake.ping_if_due(open);
+            measure_at = awake.measured_at + awake.interval;
         }
-        Some(needed_until.into_iter().fold(awake.measured_at + awake.interval, Instant::min))
+        Some(needed_until.into_iter().fold(measure_at, Instant::min))
     }
 
     /// As [`Self::charge_spent`], and ends the cell if it has gone on past its quota. Gives the CPU time.

@@ -33,6 +33,13 @@ impl Sessions {
                 record.labels = check_labels(labels)?;
             }
             record.on_idle = change.on_idle.unwrap_or(record.on_idle);
+            record.on_deadline = change.on_deadline.or(record.on_deadline);
+            if let Some(lifetime_ms) = change.lifetime_ms {
+                record.set_lifetime(lifetime_ms, &caller.config.sessions)?;
+            }
+            if let Some(keep_paused_ms) = change.keep_paused_ms {
+                record.set_keep_paused(keep_paused_ms, &caller.config.sessions)?;
+            }
             let mut proxy = None;
             if let Some(network) = change.network {
                 record.network = network.allow.unwrap_or_default();

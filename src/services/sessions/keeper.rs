@@ -1,8 +1,8 @@
 //! Each session's own task. It does what no request is there to do: it measures, freezes, pauses and deletes.
 
+use super::deadline::instant_of;
 use super::life::PAUSED;
 use super::open::OpenSession;
-use super::record::now_ms;
 use super::request::OnIdle;
 use super::service::Sessions;
 use crate::job::Problem;
@@ -29,7 +29,11 @@ impl Sessions {
                 tracing::warn!(session = open.id, "cannot end an idle session: {problem}");
                 None
             });
-            let due = [measure_at, check_at, expire_at]
+            let deadline = self.enforce_deadline(&open).await.unwrap_or_else(|problem| {
+                tracing::warn!(session = open.id, "cannot end a session at its deadline: {problem}");
+                None
+            });
+            let due = [measure_at, check_at, expire_at, deadline]
                 .into_iter()
                 .flatten()
                 .fold(Instant::now() + LONGEST_SLEEP, Instant::min);
@@ -94,11 +98,8 @@ impl Sessions {
         match state.record.paused_at {
             _ if state.uses > 0 => None,
             Some(paused_at) => {
-                let paused_for = Duration::from_millis((now_ms() - paused_at).max(0) as u64);
-                Some(
-                    Instant::now()
-                        + self.snapshot.get().config.sessions.keep_paused.saturating_sub(paused_for),
-                )
+                let longest = self.snapshot.get().config.sessions.keep_paused;
+                Some(instant_of(state.record.kept_until(paused_at, longest)))
             }
             None => Some(state.last_used + Duration::from_millis(state.record.idle_ms)),
         }

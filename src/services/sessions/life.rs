@@ -59,11 +59,11 @@ impl Sessions {
     ) -> Result<(), Problem> {
         if open.closing.is_cancelled() {
             return Err(self.closed(open));
-        } else if open.state().record.paused_at.is_some() {
+        } else if open.state().record.is_fully_paused() {
             return Ok(());
         }
         self.bury_cell(open, life, Some(cause)).await;
-        let record = SessionRecord { paused_at: Some(now_ms()), ..open.record() };
+        let record = SessionRecord { paused_at: Some(now_ms()), deadline_at: None, ..open.record() };
         // The next daemon takes the session for paused in any case, so a full disk need not prevent this.
         if let Err(problem) = self.save(open, record.clone()).await {
             tracing::warn!(session = open.id, "{problem}");
@@ -122,7 +122,7 @@ impl Sessions {
         open.proxy.replace(self.proxy_for(caller, &record.job())?);
         let cell = self.start_cell(caller, open, &mut life, Contents::Files(Vec::new()), first).await?;
         if record.paused_at.is_some() {
-            if let Err(problem) = self.save(open, SessionRecord { paused_at: None, ..record }).await {
+            if let Err(problem) = self.save(open, record.resumed(&caller.config.sessions)).await {
                 self.bury_cell(open, &mut life, Some(PAUSED)).await;
                 return Err(problem);
             }

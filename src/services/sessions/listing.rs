@@ -1,11 +1,12 @@
 //! A tenant's sessions on this daemon, oldest first and in pages.
 
-use super::open::{SessionState, SessionView};
+use super::open::{OpenSession, SessionState, SessionView};
 use super::service::Sessions;
 use crate::job::{Problem, quoted};
 use crate::layers::Caller;
 use schemars::JsonSchema;
 use serde::Serialize;
+use std::sync::Arc;
 
 const USUAL_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
@@ -76,11 +77,15 @@ impl SessionFilter {
 }
 
 impl Sessions {
+    pub(super) fn open_sessions_of(&self, caller: &Caller) -> Vec<Arc<OpenSession>> {
+        let all = self.all();
+        let own = all.values().filter(|open| open.tenant == caller.tenant.name());
+        own.filter(|open| !open.closing.is_cancelled()).cloned().collect()
+    }
+
     pub fn list(&self, caller: &Caller, filter: &SessionFilter) -> SessionPage {
-        let own: Vec<_> =
-            self.all().values().filter(|open| open.tenant == caller.tenant.name()).cloned().collect();
         let mut found = Vec::new();
-        for open in own.iter().filter(|open| !open.closing.is_cancelled()) {
+        for open in &self.open_sessions_of(caller) {
             let is_wanted = {
                 let record = &open.state().record;
                 let has_label = |wanted: &String| match wanted.split_once('=') {

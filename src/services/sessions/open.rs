@@ -2,6 +2,7 @@
 
 use super::budget::Account;
 use super::disks::DiskClaim;
+use super::history::History;
 use super::memory::{Grant, Memory};
 use super::proxy::SessionProxy;
 use super::record::{SessionRecord, now_ms};
@@ -73,6 +74,7 @@ pub(super) struct State {
     /// Processes that were killed with its last cell.
     pub lost_processes: Vec<ProcessInfo>,
     pub usage: SessionUsage,
+    pub history: History,
     /// Parts of what it has used between runs.
     pub uncharged_cpu_ms: f64,
     pub unaudited_cpu_ms: f64,
@@ -92,6 +94,8 @@ pub(super) struct Awake {
     pub measured_at: Instant,
     pub interval: Duration,
     pub pinged_at: Instant,
+    /// When a measurement last began that found none of the session's own processes.
+    pub found_empty_at: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -139,6 +143,11 @@ pub struct SessionView {
     /// After this long without a request, `on_idle` applies.
     idle_ms: u64,
     on_idle: OnIdle,
+    /// When `on_deadline` applies, whatever the session is doing.
+    deadline_at: Option<String>,
+    on_deadline: OnIdle,
+    /// Null for `sessions.keep_paused`.
+    keep_paused_ms: Option<u64>,
     labels: Labels,
     limits: Limits,
     network: AllowedNetwork,
@@ -191,6 +200,7 @@ impl OpenSession {
                 context_runs: BTreeMap::new(),
                 lost_processes: Vec::new(),
                 usage: SessionUsage::default(),
+                history: History::default(),
                 uncharged_cpu_ms: 0.0,
                 unaudited_cpu_ms: 0.0,
                 cpu_past_quota: Duration::ZERO,
@@ -265,10 +275,11 @@ impl OpenSession {
         let state = self.state();
         let record = state.record.clone();
         let expires_at = match record.paused_at {
-            Some(paused_at) => paused_at + keep_paused.as_millis() as i64,
+            Some(paused_at) => record.kept_until(paused_at, keep_paused),
             None if state.uses > 0 => now_ms() + record.idle_ms as i64,
             None => now_ms() + record.idle_ms as i64 - state.last_used.elapsed().as_millis() as i64,
         };
+        let expires_at = expires_at.min(record.deadline_at.unwrap_or(i64::MAX));
         SessionView {
             id: record.id,
             name: record.name,
@@ -282,6 +293,9 @@ impl OpenSession {
             between_runs: record.between_runs,
             idle_ms: record.idle_ms,
             on_idle: record.on_idle,
+            deadline_at: record.deadline_at.map(as_date),
+            on_deadline: record.on_deadline.unwrap_or_default(),
+            keep_paused_ms: record.keep_paused_ms,
             labels: record.labels,
             limits: record.limits,
             network: AllowedNetwork { allow: record.network },
@@ -330,7 +344,7 @@ impl Drop for InUse {
 }
 
 /// Always of one length, so that dates sort as text.
-pub(super) fn as_date(milliseconds: i64) -> String {
+pub fn as_date(milliseconds: i64) -> String {
     format!("{:.3}", jiff::Timestamp::from_millisecond(milliseconds).unwrap_or_default())
 }
 

@@ -69,7 +69,7 @@ impl Sessions {
         };
         self.runner.check_session(&mut job)?;
         self.check_still_allowed(&caller, &job, is_on_disk)?;
-        let record = SessionRecord {
+        let mut record = SessionRecord {
             version: FORMAT,
             contexts: Vec::new(),
             id: handle.as_ref().map_or_else(|| random_hex(16), |handle| handle.id.clone()),
@@ -91,11 +91,20 @@ impl Sessions {
                 .idle_ms
                 .map_or(Ok(config.idle.as_millis() as u64), |idle_ms| check_idle(idle_ms, config))?,
             on_idle: request.on_idle.unwrap_or_default(),
+            lifetime_ms: None,
+            deadline_at: None,
+            on_deadline: request.on_deadline,
+            keep_paused_ms: None,
+            sandbox: request.sandbox,
             labels: check_labels(request.labels.unwrap_or_default())?,
             secret: random_hex(32),
             created_at: now_ms(),
             paused_at: None,
         };
+        if let Some(lifetime_ms) = request.lifetime_ms {
+            record.set_lifetime(lifetime_ms, config)?;
+        }
+        record.set_keep_paused(request.keep_paused_ms, config)?;
         self.admitter.admit(&caller, CATEGORY).await?;
         let sessions = self.clone();
         self.to_the_end(
@@ -117,8 +126,11 @@ impl Sessions {
             record.labels = check_labels(labels)?;
         }
         let (id, secret) = (random_hex(16), random_hex(32));
-        let record =
+        let mut record =
             SessionRecord { id, secret, name: None, created_at: now_ms(), paused_at: None, ..record };
+        if let Some(lifetime_ms) = request.lifetime_ms.or(record.lifetime_ms) {
+            record.set_lifetime(lifetime_ms, &caller.config.sessions)?;
+        }
         self.check_still_allowed(&caller, &record.job(), record.disk.is_some())?;
         self.admitter.admit(&caller, CATEGORY).await?;
         let in_use = original.begin_use(false);

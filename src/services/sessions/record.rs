@@ -3,7 +3,7 @@
 //! `sessions/ID.json` is a session. `sessions/ID.unfinished` marks a disk that is being made or removed, so after a crash
 //! that disk is removed. A disk with neither file is left alone.
 
-use super::request::{BetweenRuns, Labels, OnIdle};
+use super::request::{BetweenRuns, Labels, OnIdle, SandboxSettings};
 use crate::disk::DiskKind;
 use crate::job::{ChosenEnvironment, Destination, Job, Limits, Login, Problem};
 use anyhow::{Context, Result, ensure};
@@ -42,6 +42,18 @@ pub struct SessionRecord {
     pub between_runs: BetweenRuns,
     pub idle_ms: u64,
     pub on_idle: OnIdle,
+    /// What its deadline was last set with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifetime_ms: Option<u64>,
+    /// A pause clears it, and a restart of the daemon does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deadline_at: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on_deadline: Option<OnIdle>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_paused_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sandbox: Option<SandboxSettings>,
     pub labels: Labels,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub contexts: Vec<MadeContext>,

@@ -1,5 +1,6 @@
 //! What a client can choose for a session.
 
+use super::presets::longest_idle_ms;
 use crate::config::tuning;
 use crate::job::{FileRequest, LimitChoices, Login, NetworkChoice, Problem, quoted};
 use schemars::JsonSchema;
@@ -32,7 +33,25 @@ pub struct SessionRequest {
     pub between_runs: Option<BetweenRuns>,
     pub idle_ms: Option<u64>,
     pub on_idle: Option<OnIdle>,
+    /// Sets a deadline this far from now. `on_deadline` applies then, even if the session is in use.
+    pub lifetime_ms: Option<u64>,
+    pub on_deadline: Option<OnIdle>,
+    /// How long it is kept while paused, up to `sessions.keep_paused`.
+    pub keep_paused_ms: Option<u64>,
     pub labels: Option<Labels>,
+    #[serde(skip)]
+    pub sandbox: Option<SandboxSettings>,
+}
+
+/// What an E2B sandbox has beside a session's settings.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SandboxSettings {
+    /// As the client named it.
+    pub template: String,
+    /// Whether a request with only the sandbox's token resumes it.
+    pub auto_resume: bool,
+    /// Made by an SDK that asks every pause to keep memory, whatever its user wrote.
+    pub is_from_older_sdk: bool,
 }
 
 /// A member that is left out stays as it is.
@@ -41,6 +60,12 @@ pub struct SessionRequest {
 pub struct SessionChange {
     pub idle_ms: Option<u64>,
     pub on_idle: Option<OnIdle>,
+    /// Moves its deadline to this far from now.
+    pub lifetime_ms: Option<u64>,
+    pub on_deadline: Option<OnIdle>,
+    /// Null gives `sessions.keep_paused` again.
+    #[serde(default, deserialize_with = "present")]
+    pub keep_paused_ms: Option<Option<u64>>,
     /// These replace all of its labels.
     pub labels: Option<Labels>,
     pub network: Option<NetworkChoice>,
@@ -51,6 +76,13 @@ pub struct SessionChange {
 pub struct ForkRequest {
     /// In place of the original's.
     pub labels: Option<Labels>,
+    /// In place of the original's. Either is counted from now.
+    pub lifetime_ms: Option<u64>,
+}
+
+/// Tells a member that is null from one that is left out.
+fn present<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Option<u64>>, D::Error> {
+    Option::deserialize(input).map(Some)
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -79,13 +111,16 @@ pub enum OnIdle {
 }
 
 pub fn check_idle(idle_ms: u64, config: &tuning::Sessions) -> Result<u64, Problem> {
-    let ceiling = config.max_idle.max(config.idle).as_millis() as u64;
-    match idle_ms {
-        0 => Err(Problem::invalid("idle_ms", "must be 1 or more")),
-        _ if idle_ms > ceiling => {
-            Err(Problem::invalid("idle_ms", format!("{idle_ms} is above the ceiling of {ceiling}")))
+    check_duration("idle_ms", idle_ms, longest_idle_ms(config))
+}
+
+pub fn check_duration(field: &str, milliseconds: u64, ceiling: u64) -> Result<u64, Problem> {
+    match milliseconds {
+        0 => Err(Problem::invalid(field, "must be 1 or more")),
+        _ if milliseconds > ceiling => {
+            Err(Problem::invalid(field, format!("{milliseconds} is above the ceiling of {ceiling}")))
         }
-        _ => Ok(idle_ms),
+        _ => Ok(milliseconds),
     }
 }
 

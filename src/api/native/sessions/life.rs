@@ -7,13 +7,21 @@ use crate::job::Problem;
 use crate::layers::Caller;
 use crate::services::job_events::Follower;
 use crate::services::sessions::{
-    ForkRequest, SessionChange, SessionCode, SessionRequest, SessionView, Sessions,
+    ForkRequest, Sample, SessionChange, SessionCode, SessionRequest, SessionView, Sessions,
 };
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::{Extension, Json};
+use schemars::JsonSchema;
+use serde::Serialize;
 use std::sync::Arc;
+
+#[derive(Serialize, JsonSchema)]
+pub struct Metrics {
+    /// Oldest first.
+    samples: Vec<Sample>,
+}
 
 pub async fn open(
     State(sessions): State<Arc<Sessions>>,
@@ -27,6 +35,10 @@ pub async fn open(
 
 pub async fn show(Found { sessions, open, .. }: Found) -> Json<SessionView> {
     Json(sessions.view(&open))
+}
+
+pub async fn metrics(Found { open, .. }: Found) -> Json<Metrics> {
+    Json(Metrics { samples: open.samples().await })
 }
 
 pub async fn change(

@@ -27,9 +27,11 @@ pub fn routes() -> Vec<Route> {
     let files = Permission(FILES);
     let mut routes = vec![
         route("GET /v1/sessions/{id}", code, life::show, "A session's state and settings").gives::<SessionView>(200),
-        route("PATCH /v1/sessions/{id}", code, life::change, "Change a session's idle time, labels or network")
+        route("PATCH /v1/sessions/{id}", code, life::change, "Change a session's idle time, deadline, labels or network")
             .takes::<SessionChange>().gives::<SessionView>(200),
         route("DELETE /v1/sessions/{id}", code, life::close, "End a session").gives_nothing(204),
+        route("GET /v1/sessions/{id}/metrics", code, life::metrics, "Samples of its use of CPU, memory and disk")
+            .gives::<life::Metrics>(200),
         route("POST /v1/sessions/{id}/pause", code, life::pause, "End its processes, and keep its files")
             .operation("sessions").gives::<SessionView>(200),
         route("POST /v1/sessions/{id}/resume", code, life::resume, "Resume a paused session")

@@ -1,13 +1,12 @@
 //! What a caller's workspace is opened with.
 
 use crate::config::PROJECT_VOLUME;
-use crate::job::{DEFAULT_POLICY, LimitChoices, Limits, MIB, NetworkChoice};
+use crate::job::{LimitChoices, Limits, MIB, NetworkChoice};
 use crate::layers::Caller;
-use crate::services::sessions::{OnIdle, SessionRequest, Storage};
+use crate::services::sessions::{OnIdle, SessionRequest, Storage, disk_ceiling_mb, workspace_policy};
 use std::collections::BTreeMap;
 use wire::{VOLUMES_FOLDER, WORK_FOLDER};
 
-const POLICY: &str = "workspace";
 const LIMITS: Limits = Limits {
     timeout_ms: 120_000,
     memory_mb: 2048,
@@ -26,7 +25,7 @@ pub fn limits(caller: &Caller) -> Limits {
     let (mut defaults, mut ceilings) = (LIMITS, caller.ceilings());
     if is_on_disk(caller) {
         defaults.disk_mb = config.sessions.disk_mb;
-        ceilings.disk_mb = config.sessions.max_disk_mb.min(caller.tenant.quota.disk_mb.unwrap_or(u64::MAX));
+        ceilings.disk_mb = disk_ceiling_mb(caller);
     }
     defaults.with(&config.workspace.limits).clamped(&ceilings)
 }
@@ -46,14 +45,7 @@ pub fn policy(caller: &Caller) -> String {
     if let Some(chosen) = &caller.config.workspace.policy {
         return chosen.get_ref().to_ascii_lowercase();
     }
-    let Some(allowed) = &caller.tenant.policies else { return POLICY.to_owned() };
-    let allowed: Vec<_> = allowed.iter().map(|name| name.get_ref().to_ascii_lowercase()).collect();
-    for preferred in [POLICY, DEFAULT_POLICY] {
-        if allowed.iter().any(|name| name == preferred) {
-            return preferred.to_owned();
-        }
-    }
-    allowed.into_iter().next().unwrap_or(POLICY.to_owned())
+    workspace_policy(caller)
 }
 
 /// Where the tools start, and what relative paths start from.

@@ -302,7 +302,9 @@ function summarize(error, place) {
 function fail(run, error) {
   if (error !== EXIT) {
     const { name, value, traceback } = summarize(error, run?.place);
-    process.stderr.write(traceback);
+    if (!run || !process.env.CORDON_QUIET_TRACEBACK) {
+      process.stderr.write(traceback);
+    }
     const cut = (text) => wellFormed(text.slice(0, MAX_ERROR_CHARACTERS));
     finish(run, 1, { error: { name: cut(name), value: cut(value), traceback: cut(traceback) } });
   }

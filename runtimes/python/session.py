@@ -256,7 +256,8 @@ def report(error: BaseException) -> dict[str, Any]:
         text = f"{name}, which cannot be printed\n"
     with suppress(BaseException):
         message = str(error)
-    write_stderr(text)
+    if "CORDON_QUIET_TRACEBACK" not in os.environ:
+        write_stderr(text)
     fields = {"name": name[:1000], "value": message, "traceback": text}
     fields = {key: cut(field, MAX_ERROR_CHARACTERS) for key, field in fields.items()}
     return {"exit_code": exit_code, "error": fields if exit_code else None}

@@ -101,6 +101,7 @@ need_heavy_clients() {
     local install=(install --quiet --disable-pip-version-check --no-compile --no-warn-conflicts)
     need_apart agents
     need_apart e2b
+    need_apart e2b-frameworks
     if [[ ! -d $venv/verl/verl-$verl.dist-info ]]; then
         rm -rf "$venv/verl"
         "$venv/bin/pip" "${install[@]}" --no-deps --ignore-requires-python --target "$venv/verl" \

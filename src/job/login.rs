@@ -17,6 +17,14 @@ pub enum Login {
 }
 
 impl Login {
+    /// Where a session's interpreters start by default. `None` for the work folder.
+    pub fn interpreter_folder(self) -> Option<&'static str> {
+        match self {
+            Self::Job => None,
+            Self::User => Some(USER_HOME),
+        }
+    }
+
     /// Those that differ from a job's.
     pub fn variables(self) -> impl Iterator<Item = (String, String)> {
         let pairs: &[(&str, &str)] = match self {

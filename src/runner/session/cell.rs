@@ -105,7 +105,9 @@ impl SessionCell {
         let settings = &cells.settings;
         let runtime = settings.runtime_of(job)?;
         let has_agent = settings.with_agent.contains(&job.policy);
-        let starts_interpreter = start.starts_interpreter || !has_agent;
+        // An interpreter that starts with its cell is in the work folder. Any other waits for its first run.
+        let can_start_now = job.login.interpreter_folder().is_none();
+        let starts_interpreter = (start.starts_interpreter && can_start_now) || !has_agent;
         let interpreter = interpreter_command(settings, job, runtime);
         let agent =
             wire::command::encode(&settings.own_program(job, crate::agent::ARGUMENT), &Default::default());

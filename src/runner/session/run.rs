@@ -30,7 +30,7 @@ const MOST_INTERPRETERS: usize = 16;
 pub struct RunOptions {
     /// Empty for the language's usual one.
     pub context: String,
-    /// Where its interpreter starts, if the run has to start one. `None` for the work folder.
+    /// Where its interpreter starts, if the run has to start one. `None` for that of the session's login.
     pub cwd: Option<String>,
     pub env: BTreeMap<String, String>,
 }
@@ -147,11 +147,11 @@ impl SessionCell {
     ) -> Result<Interpreter, Problem> {
         let settings = &self.cells.settings;
         let command = interpreter_command(settings, job, settings.runtime_of(job)?);
+        let cwd = options.cwd.as_deref().or(job.login.interpreter_folder()).map(String::from);
         // From here on, each run is announced to the agent.
         self.note_code_started();
         // A frozen agent takes the order once the first run has begun.
-        let mut interpreter =
-            Interpreter::start(self.agent()?, &command, options.cwd.clone(), job.network.clone()).await?;
+        let mut interpreter = Interpreter::start(self.agent()?, &command, cwd, job.network.clone()).await?;
         self.await_driver(&mut interpreter, outcomes, job, memory_bytes).await?;
         Ok(interpreter)
     }

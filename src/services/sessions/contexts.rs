@@ -24,7 +24,7 @@ pub struct ContextRequest {
     pub name: Option<String>,
     /// By default the session's own.
     pub language: Option<String>,
-    /// The folder in which its interpreter starts. By default the work folder.
+    /// The folder in which its interpreter starts. By default the work folder, or with `login: "user"` the home folder.
     pub cwd: Option<String>,
 }
 
@@ -33,7 +33,7 @@ pub struct ContextView {
     /// `default` for the one that a language's runs use when they name none.
     pub name: String,
     pub language: String,
-    /// Null for the work folder.
+    /// Null for the default one.
     pub cwd: Option<String>,
     /// Since its interpreter started.
     pub runs: u64,
@@ -142,7 +142,8 @@ impl Sessions {
         .await
     }
 
-    fn find_context(
+    /// `language` chooses among contexts of one name. It does not wake the session.
+    pub fn find_context(
         &self,
         open: &OpenSession,
         name: &str,

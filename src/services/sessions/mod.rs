@@ -42,7 +42,7 @@ pub use open::{OpenSession, SessionView};
 pub use processes::{ProcessEvent, ProcessRequest, ProcessView, Tunnel};
 pub use record::Records;
 pub use request::{ForkRequest, OnIdle, SessionChange, SessionRequest, Storage};
-pub use run::SessionCode;
+pub use run::{SessionCode, USUAL_CONTEXT};
 pub use service::Sessions;
 pub use transfer::{Download, Upload};
 pub use tree::SessionPath;

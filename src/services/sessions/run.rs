@@ -18,7 +18,7 @@ const MAX_CONTEXT_BYTES: usize = 256;
 /// Contexts outlast their interpreters, so the limit on those does not bound them.
 const MOST_COUNTED_CONTEXTS: usize = 64;
 /// The name of the context that a language's runs use when they name none.
-pub(super) const USUAL_CONTEXT: &str = "default";
+pub const USUAL_CONTEXT: &str = "default";
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a JSON object")]

@@ -22,7 +22,7 @@ impl OpenSession {
 impl Sessions {
     /// A session of this daemon, whoever's it is. Check a token before doing anything with it.
     pub fn with_owner(&self, id: &str) -> Option<(Caller, Arc<OpenSession>)> {
-        let open = self.all().get(id).cloned()?;
+        let open = self.all().get(id).filter(|open| !open.closing.is_cancelled()).cloned()?;
         Some((self.owner(&open)?, open))
     }
 }

@@ -14,7 +14,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -222,6 +222,11 @@ impl Server {
 
 /// Discards what a client still sends after an early refusal. Closing on unread bytes would reset the
 /// connection, and most clients would then report that instead of reading the refusal.
-async fn linger(stream: impl AsyncRead + Unpin) {
-    let _ = timeout(LINGER, tokio::io::copy(&mut stream.take(LINGER_BYTES), &mut tokio::io::sink())).await;
+async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    let discard = async {
+        // A client whose reply was cut short learns of it only by this.
+        let _ = stream.shutdown().await;
+        tokio::io::copy(&mut stream.take(LINGER_BYTES), &mut tokio::io::sink()).await
+    };
+    let _ = timeout(LINGER, discard).await;
 }

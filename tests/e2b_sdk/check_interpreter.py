@@ -126,9 +126,9 @@ def test_refusals(sandbox, send):
         with pytest.raises(NotFoundException, match="no such context"):
             call(unknown)
     for language in "r", "java":
-        with pytest.raises(SandboxException, match=r"400.*language.*python"):
+        with pytest.raises(SandboxException, match=r"400.*use one of: python, javascript, typescript, bash$"):
             sandbox.run_code("1", language=language)
-        with pytest.raises(SandboxException, match=r"400.*language.*python"):
+        with pytest.raises(SandboxException, match=r"400.*use one of: python, javascript, typescript, bash$"):
             sandbox.create_code_context(language=language)
     with pytest.raises(SandboxException, match="is no folder"):
         sandbox.create_code_context(cwd="/missing")

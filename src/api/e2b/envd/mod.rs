@@ -1,6 +1,6 @@
 //! E2B's envd: a sandbox's processes and files.
 
-mod account;
+pub mod account;
 mod connect;
 mod entry;
 mod files;

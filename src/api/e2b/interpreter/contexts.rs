@@ -1,13 +1,15 @@
 //! `/contexts`
 
+use crate::api::e2b::envd::account::resolve;
 use crate::api::e2b::sandbox::Sandbox;
 use crate::http::body::{Named, OrEmpty};
-use crate::job::{Problem, USER_HOME};
+use crate::job::{Code, Problem, USER_HOME, quoted};
 use crate::services::sessions::{ContextRequest, ContextView, USUAL_CONTEXT};
 use axum::Json;
 use serde::{Deserialize, Serialize};
 
 const DEFAULT_LANGUAGE: &str = "python";
+const LANGUAGES: [&str; 4] = [DEFAULT_LANGUAGE, "javascript", "typescript", "bash"];
 /// Their default contexts are listed before their first run.
 const ALWAYS_LISTED: [&str; 2] = [DEFAULT_LANGUAGE, "javascript"];
 /// With a language after it, the id of that language's default context. No context can be made with a colon in its name.
@@ -41,7 +43,17 @@ pub struct ContextId {
 
 pub fn default_of(sandbox: &Sandbox, language: Option<&str>) -> Result<ContextView, Problem> {
     let language = language.filter(|name| !name.is_empty()).unwrap_or(DEFAULT_LANGUAGE);
-    sandbox.sessions.find_context(&sandbox.open, USUAL_CONTEXT, Some(language))
+    let find = |language: &str| sandbox.sessions.find_context(&sandbox.open, USUAL_CONTEXT, Some(language));
+    match find(language) {
+        // The session's own message may offer languages that only jobs have.
+        Err(problem) if problem.code == Code::Invalid => {
+            let usable: Vec<_> = LANGUAGES.into_iter().filter(|other| find(other).is_ok()).collect();
+            let why =
+                format!("this sandbox cannot run {}; use one of: {}", quoted(language), usable.join(", "));
+            Err(Problem::invalid("language", why))
+        }
+        found => found,
+    }
 }
 
 pub fn with_id(sandbox: &Sandbox, id: &str) -> Result<ContextView, Problem> {
@@ -65,7 +77,7 @@ pub async fn list(sandbox: Sandbox) -> Json<Vec<Context>> {
 
 pub async fn make(sandbox: Sandbox, OrEmpty(new): OrEmpty<NewContext>) -> Result<Json<Context>, Problem> {
     let language = default_of(&sandbox, new.language.as_deref())?.language;
-    let cwd = new.cwd.as_deref().map(from_home);
+    let cwd = Some(resolve("cwd", &new.cwd.unwrap_or_default())?.as_str().to_owned());
     let request = ContextRequest { name: None, language: Some(language), cwd };
     Ok(Json(sandbox.sessions.make_context(&sandbox.caller, &sandbox.open, request).await?.into()))
 }
@@ -79,12 +91,4 @@ pub async fn restart(sandbox: Sandbox, Named(ContextId { id }): Named<ContextId>
 pub async fn delete(sandbox: Sandbox, Named(ContextId { id }): Named<ContextId>) -> Result<(), Problem> {
     let ContextView { name, language, .. } = with_id(&sandbox, &id)?;
     sandbox.sessions.delete_context(&sandbox.caller, &sandbox.open, &name, Some(&language)).await
-}
-
-fn from_home(folder: &str) -> String {
-    match folder {
-        "" | "~" => USER_HOME.to_owned(),
-        _ if folder.starts_with('/') => folder.to_owned(),
-        _ => format!("{USER_HOME}/{}", folder.strip_prefix("~/").unwrap_or(folder)),
-    }
 }

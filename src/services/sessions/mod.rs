@@ -52,7 +52,7 @@ pub use record::Records;
 pub use request::{
     BetweenRuns, ForkRequest, Labels, OnIdle, SandboxSettings, SessionChange, SessionRequest, Storage,
 };
-pub use run::SessionCode;
+pub use run::{SessionCode, USUAL_CONTEXT};
 pub use sandboxes::SandboxView;
 pub use service::Sessions;
 pub use transfer::{Chunks, Download, Upload};

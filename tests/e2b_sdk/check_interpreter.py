@@ -212,6 +212,6 @@ def test_async():
 
 def test_javascript():
     env = {**os.environ, "NODE_PATH": str(REPO / ".venv/e2b-js/node_modules")}
-    script = Path(__file__).with_name("interpreter.js")
+    script = Path(__file__).with_name("interpreter.cjs")
     done = subprocess.run(["node", script], env=env, capture_output=True, text=True, timeout=scaled(120))
     assert (done.returncode, done.stdout) == (0, "passed\n"), done.stderr

@@ -14,17 +14,24 @@ from e2b import Sandbox
 from harness.config import sha256, to_toml
 from harness.daemon import REPO, Daemon
 from support.cli import BINARY, cordon
+from support.environments import create_bash_image
 
 DOMAIN = "sandbox.test"
-# It runs in a process of its own, since the SDK reads its trusted certificates once.
+# Each runs in a process of its own, since the SDK reads its trusted certificates and /etc/hosts only once.
+CREATE = """
+from e2b import Sandbox
+
+sandbox = Sandbox.create()
+with open("/etc/hosts", "a") as hosts:
+    print("127.0.0.1", *(sandbox.get_host(port) for port in (49983, 49999, 8000)), file=hosts)
+"""
 BY_HOST_NAME = f"""
 import httpx, ssl, os
 from e2b_code_interpreter import Sandbox
 from harness.waiting import wait_for
 
-sandbox, other = Sandbox.create(), Sandbox.create()
-with open("/etc/hosts", "a") as hosts:
-    print("127.0.0.1", *(sandbox.get_host(port) for port in (49983, 49999, 8000)), file=hosts)
+[found] = Sandbox.list().next_items()
+sandbox, other = Sandbox.connect(found.sandbox_id), Sandbox.create()
 assert sandbox.get_host(8000) == f"8000-{{sandbox.sandbox_id}}.{DOMAIN}"
 assert sandbox.run_code("6 * 7").text == "42"
 sandbox.files.write("note", "text")
@@ -91,6 +98,38 @@ def test_a_signed_url_opens_one_file_one_way_until_it_expires(pair):
     assert httpx.post(download, content=b"").status_code == 401
 
 
+def test_traffic_wakes_a_paused_sandbox_only_if_it_was_made_to_resume():
+    with (
+        Sandbox.create() as plain,
+        Sandbox.create(lifecycle={"on_timeout": "pause", "auto_resume": True}) as waking,
+    ):
+        for sandbox in plain, waking:
+            sandbox.files.write("note", "kept")
+            sandbox.pause()
+        assert not plain.is_running()
+        assert waking.files.read("note") == "kept"
+        assert (plain.get_info().state, waking.get_info().state) == ("paused", "running")
+
+
+def test_a_template_is_an_environment(daemon):
+    create_bash_image(daemon, "box", "first")
+    with Sandbox.create("box") as sandbox:
+        assert (
+            sandbox.commands.run('echo "$(</edition)" $PWD ~user $USER').stdout
+            == "first /home/user /home/user user\n"
+        )
+        assert sandbox.get_info().template_id == "box"
+
+
+def test_the_git_helpers_work(pair):
+    sandbox, _ = pair
+    sandbox.git.init("project")
+    sandbox.files.write("project/file", "text")
+    sandbox.git.add("project")
+    sandbox.git.commit("project", "First", author_name="Tester", author_email="tester@example.com")
+    assert sandbox.git.status("project").is_clean
+
+
 def test_the_readmes_lines_run(sdk_environment):
     [code] = re.findall(r"```python\n(from e2b.*?)```", (REPO / "README.md").read_text(), re.DOTALL)
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "42\n"
@@ -146,7 +185,8 @@ def test_the_default_form_with_host_names_and_tls(tmp_path, monkeypatch):
     with Daemon(BINARY, config=config, listen="127.0.0.1:443"):
         subprocess.run(["mount", "--bind", tmp_path / "hosts", "/etc/hosts"], check=True)
         try:
-            done = subprocess.run([sys.executable, "-B", "-c", BY_HOST_NAME], capture_output=True, text=True)
+            for script in CREATE, BY_HOST_NAME:
+                done = subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, text=True)
+                assert done.returncode == 0, done.stderr
         finally:
             subprocess.run(["umount", "/etc/hosts"], check=True)
-    assert done.returncode == 0, done.stderr

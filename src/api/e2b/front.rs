@@ -86,16 +86,8 @@ async fn pick_out(State(front): State<Arc<Front>>, request: Request, next: Next)
         return next.run(request).await;
     }
     let Some((caller, open)) = front.services.sessions.with_owner(&target.id) else { return not_found() };
-    let has_token =
-        |name, purpose| header(&request, name).is_some_and(|token| open.has_token(purpose, token));
-    let is_allowed = match target.port {
-        ENVD_PORT => {
-            has_token(ENVD_HEADER, ENVD_TOKEN) || signature.is_some_and(|signature| signature.opens(&open))
-        }
-        INTERPRETER_PORT => has_token(TRAFFIC_HEADER, TRAFFIC_TOKEN) || has_token(ENVD_HEADER, ENVD_TOKEN),
-        _ => has_token(TRAFFIC_HEADER, TRAFFIC_TOKEN),
-    };
-    if !is_allowed {
+    if !has_token(&request, target.port, &open) && !signature.is_some_and(|signature| signature.opens(&open))
+    {
         front.refuse(&request)
     } else if is_own_port {
         let router = if target.port == ENVD_PORT { &front.envd } else { &front.interpreter };
@@ -110,6 +102,15 @@ async fn pick_out(State(front): State<Arc<Front>>, request: Request, next: Next)
         let detail =
             "a sandbox's own ports are served at PORT-ID.DOMAIN, where DOMAIN is sessions.preview_domain";
         error(StatusCode::NOT_FOUND, detail)
+    }
+}
+
+fn has_token(request: &Request, port: u16, open: &OpenSession) -> bool {
+    let has = |name, purpose| header(request, name).is_some_and(|token| open.has_token(purpose, token));
+    match port {
+        ENVD_PORT => has(ENVD_HEADER, ENVD_TOKEN),
+        INTERPRETER_PORT => has(TRAFFIC_HEADER, TRAFFIC_TOKEN) || has(ENVD_HEADER, ENVD_TOKEN),
+        _ => has(TRAFFIC_HEADER, TRAFFIC_TOKEN),
     }
 }
 

@@ -1,3 +1,4 @@
+# shellcheck shell=bash
 # Read by a login shell after its profiles. If they have replaced PATH, as Debian's /etc/profile does, this puts
 # the session's folders back in front.
 if [[ -n ${CORDON_PATH-} && $PATH != *"$CORDON_PATH"* ]]; then

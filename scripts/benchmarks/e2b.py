@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -42,7 +43,10 @@ def measure(binary: Path, rounds: int) -> None:
         os.environ.update(
             E2B_API_URL=url, E2B_SANDBOX_URL=url, E2B_DOMAIN="cordon.invalid", E2B_API_KEY=daemon.key
         )
-        rivals = {"bubblewrap": partial(spawn, PYTHON_PRINTS.bubblewrap_command()), "cordon": whole_life}
+        rivals: dict[str, Callable[[], str]] = {
+            "bubblewrap": partial(spawn, PYTHON_PRINTS.bubblewrap_command()),
+            "cordon": whole_life,
+        }
         baseline, ours = interleave(rivals, "1\n", max(rounds // 2, 1)).values()
         print_table(
             "Create, one command and kill, in ms, p50 / p99. The target is twice bubblewrap's Python job.",

@@ -84,7 +84,7 @@ impl Authenticator {
                 key.as_ref().and_then(|key| snapshot.keys.tenant_with_key(key)).ok_or_else(unauthorized)?
             }
         };
-        Ok(Caller { config: snapshot.config.clone(), tenant, user: None })
+        Ok(Caller { config: snapshot.config.clone(), tenant, user: None, has_only_token: false })
     }
 }
 

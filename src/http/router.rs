@@ -11,16 +11,18 @@ use axum::Router;
 use axum::http::{Method, Uri};
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::MethodRouter;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+
+/// One for all routers, since it bounds the gateway's memory.
+static BODY_BUDGET: LazyLock<Arc<BodyBudget>> = LazyLock::new(Arc::default);
 
 /// Serves `routes`, and `/openapi.json`, which describes them.
 pub fn router(mut routes: Vec<Route>, services: &Arc<Services>) -> Router {
     routes.push(openapi::route_describing(&routes));
-    let body_budget = Arc::new(BodyBudget::default());
     let mut router = Router::new();
     for route in routes {
         let (path, aliases) = (route.path, route.aliases);
-        let handler = with_middleware(route, services, &body_budget);
+        let handler = with_middleware(route, services, &BODY_BUDGET);
         for alias in aliases {
             router = router.route(alias, handler.clone());
         }

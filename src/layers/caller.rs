@@ -10,6 +10,8 @@ pub struct Caller {
     pub config: Arc<Config>,
     pub tenant: Arc<Tenant>,
     pub user: Option<String>,
+    /// It has shown one session's token, and not the tenant's key.
+    pub has_only_token: bool,
 }
 
 /// The tenant, or one of its users, as something that has a quota.

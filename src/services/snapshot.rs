@@ -24,7 +24,12 @@ pub struct Snapshot {
 impl Snapshot {
     /// `None` if no tenant has this name.
     pub fn caller(&self, tenant: &str) -> Option<Caller> {
-        Some(Caller { config: self.config.clone(), tenant: self.keys.tenant_named(tenant)?, user: None })
+        Some(Caller {
+            config: self.config.clone(),
+            tenant: self.keys.tenant_named(tenant)?,
+            user: None,
+            has_only_token: false,
+        })
     }
 }
 

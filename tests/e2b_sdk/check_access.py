@@ -5,14 +5,17 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import httpx
 import pytest
 from e2b import Sandbox
+from e2b_code_interpreter import Sandbox as Interpreter
 
 from harness.config import sha256, to_toml
 from harness.daemon import REPO, Daemon
+from harness.waiting import wait_for
 from support.cli import BINARY, cordon
 from support.environments import create_bash_image
 
@@ -109,6 +112,28 @@ def test_traffic_wakes_a_paused_sandbox_only_if_it_was_made_to_resume():
         assert not plain.is_running()
         assert waking.files.read("note") == "kept"
         assert (plain.get_info().state, waking.get_info().state) == ("paused", "running")
+
+
+def test_a_run_that_waits_for_its_turn_does_not_undo_a_pause():
+    with Interpreter.create() as sandbox, ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(sandbox.run_code, "open('began', 'w'); import time; time.sleep(20)")]
+        wait_for("the first run", lambda: sandbox.files.exists("began"), 30)
+        runs.append(pool.submit(sandbox.run_code, "1"))
+        sandbox.files.exists("began")
+        sandbox.pause()
+        wait(runs)
+        assert sandbox.get_info().state == "paused"
+
+
+def test_output_larger_than_a_chunk_arrives_whole():
+    with Interpreter.create() as sandbox:
+        execution = sandbox.run_code("print('é' * 1_000_000); 42")
+    assert ("".join(execution.logs.stdout), execution.text) == ("é" * 1_000_000 + "\n", "42")
+
+
+def test_an_endless_allow_list_is_refused():
+    with pytest.raises(Exception, match="at most 256"):
+        Sandbox.create(network={"allow_out": ["0.0.0.0/0"] * 257})
 
 
 def test_a_template_is_an_environment(daemon):

@@ -97,6 +97,8 @@ impl Sessions {
         let state = open.state();
         match state.record.paused_at {
             _ if state.uses > 0 => None,
+            // Only a restart has paused it, and its deadline decides.
+            Some(_) if !state.record.is_fully_paused() => None,
             Some(paused_at) => {
                 let longest = self.snapshot.get().config.sessions.keep_paused;
                 Some(instant_of(state.record.kept_until(paused_at, longest)))

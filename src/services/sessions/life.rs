@@ -115,6 +115,12 @@ impl Sessions {
             Some(cell) if !cell.is_ending() => return Ok(cell),
             _ => self.bury_cell(open, &mut life, None).await,
         }
+        if caller.has_only_token && !open.may_be_woken() {
+            return Err(Problem::new(
+                Code::Conflict,
+                "the session has been paused; its owner must resume it",
+            ));
+        }
         let record = open.record();
         self.runner.check_session(&mut record.job())?;
         self.check_still_allowed(caller, &record.job(), record.disk.is_some())?;

@@ -84,13 +84,22 @@ impl Sessions {
     }
 
     /// Ends its processes and interpreters, and keeps its files. The next run reports no loss, since this was asked for.
-    pub async fn reset(self: &Arc<Self>, caller: &Caller, open: &Arc<OpenSession>) -> Result<(), Problem> {
-        self.pause(caller, open).await?;
+    /// Gives whether all of them could be kept.
+    pub async fn reset(self: &Arc<Self>, caller: &Caller, open: &Arc<OpenSession>) -> Result<bool, Problem> {
+        if let Some(cell) = open.cell() {
+            // Not by a pause, which would give it a new deadline.
+            let (sessions, open) = (self.clone(), open.clone());
+            self.to_the_end(async move {
+                sessions.bury_if_current(&open, &cell, Some("The session was reset")).await;
+                Ok(())
+            })
+            .await?;
+        }
         self.resume(caller, open).await?;
         let mut state = open.state();
         state.context_runs.clear();
         state.unreported_loss.take_if(|loss| loss.has_all_files);
-        Ok(())
+        Ok(state.unreported_loss.is_none())
     }
 
     pub async fn set_network(

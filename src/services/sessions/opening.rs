@@ -240,6 +240,7 @@ impl Sessions {
                 config: self.snapshot.get().config.clone(),
                 tenant: Arc::new(Tenant::default_admin()),
                 user: None,
+                has_only_token: false,
             };
             let network = std::mem::take(&mut record.network);
             let open = self.assemble(&stand_in, record, Life { disk_claim, ..Life::default() })?;

@@ -23,7 +23,7 @@ impl Sessions {
     /// A session of this daemon, whoever's it is. Check a token before doing anything with it.
     pub fn with_owner(&self, id: &str) -> Option<(Caller, Arc<OpenSession>)> {
         let open = self.all().get(id).filter(|open| !open.closing.is_cancelled()).cloned()?;
-        Some((self.owner(&open)?, open))
+        Some((Caller { has_only_token: true, ..self.owner(&open)? }, open))
     }
 
     /// The session for which a proof that names none is true, and its owner.

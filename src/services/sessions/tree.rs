@@ -5,7 +5,7 @@ use super::life::FirstInterpreter;
 use super::open::OpenSession;
 use super::service::Sessions;
 use super::transfer::{Chunks, Download, Upload, does_not_fit};
-use crate::agent::protocol::{Change, Entry, Listing, Refusal, Reply, Request};
+use crate::agent::protocol::{Change, Entry, Listing, MAX_ENTRIES, Refusal, Reply, Request};
 use crate::job::{Code, Problem, quoted};
 use crate::layers::Caller;
 use crate::runner::{AgentConnection, AgentLink};
@@ -58,6 +58,19 @@ impl Call {
     }
 }
 
+/// Some protocols copy entries and keep them, so the agent is not trusted to have kept to its bounds.
+fn check_entries(entries: &[Entry]) -> Result<(), Problem> {
+    // A path and a link's target, in which each byte that is not UTF-8 has become three.
+    const MOST_BYTES: usize = 7 * libc::PATH_MAX as usize;
+    let bytes = |entry: &Entry| {
+        entry.path.len() + entry.modified.len() + entry.target.as_ref().map_or(0, String::len)
+    };
+    if entries.len() > MAX_ENTRIES || entries.iter().any(|entry| bytes(entry) > MOST_BYTES) {
+        return Err(Problem::too_large("path", "the session described it at too great a length"));
+    }
+    Ok(())
+}
+
 impl Sessions {
     pub(super) async fn call(
         self: &Arc<Self>,
@@ -86,7 +99,9 @@ impl Sessions {
         open: &Arc<OpenSession>,
         path: SessionPath,
     ) -> Result<Entry, Problem> {
-        Ok(self.ask(caller, open, &path, Request::Stat { path: path.0.clone() }).await?.0)
+        let entry = self.ask(caller, open, &path, Request::Stat { path: path.0.clone() }).await?.0;
+        check_entries(std::slice::from_ref(&entry))?;
+        Ok(entry)
     }
 
     pub async fn list_folder(
@@ -99,7 +114,10 @@ impl Sessions {
         if !(1..=MAX_DEPTH).contains(&depth) {
             return Err(Problem::invalid("depth", format!("give a number from 1 to {MAX_DEPTH}")));
         }
-        Ok(self.ask(caller, open, &path, Request::List { path: path.0.clone(), depth }).await?.0)
+        let listing: Listing =
+            self.ask(caller, open, &path, Request::List { path: path.0.clone(), depth }).await?.0;
+        check_entries(&listing.entries)?;
+        Ok(listing)
     }
 
     /// With the folders above it. One that exists is no error.

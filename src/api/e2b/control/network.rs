@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
+const MOST_ENTRIES: usize = 256;
 pub const ALL_TRAFFIC: &str = "0.0.0.0/0";
 const ALL_IPV6_TRAFFIC: &str = "::/0";
 
@@ -47,8 +48,18 @@ impl NetworkRules {
         }
         let is_open = denied.is_empty() && self.allow_internet_access != Some(false);
         let mut allow = if is_open && allowed.is_empty() { egress.to_vec() } else { Vec::new() };
+        if allowed.len() > MOST_ENTRIES {
+            return Err(Problem::invalid(
+                "network.allowOut",
+                format_args!("give at most {MOST_ENTRIES} entries"),
+            ));
+        }
         for entry in &allowed {
-            allow.extend(permitted_part(entry, egress)?);
+            for destination in permitted_part(entry, egress)? {
+                if !allow.contains(&destination) {
+                    allow.push(destination);
+                }
+            }
         }
         Ok(NetworkChoice { allow: Some(allow) })
     }

@@ -5,15 +5,18 @@ use super::running::{Selection, Selector};
 use crate::api::e2b::sandbox::Sandbox;
 use crate::http::body::JsonBody;
 use crate::job::Problem;
+use crate::layers::UnsentReplies;
 use crate::services::sessions::ProcessView;
 use axum::Json;
 use axum::body::Body;
+use axum::extract::State;
 use axum::response::Response;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use futures_util::StreamExt;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use std::sync::Arc;
 use tokio_util::bytes::BytesMut;
 
 /// In base64.
@@ -59,17 +62,29 @@ pub async fn send(sandbox: Sandbox, JsonBody(request): JsonBody<SendInput>) -> R
     Ok(Json(json!({})))
 }
 
-pub async fn stream(sandbox: Sandbox, pacing: Pacing, body: Body) -> Result<Response, Problem> {
+pub async fn stream(
+    sandbox: Sandbox,
+    State(unsent): State<Arc<UnsentReplies>>,
+    pacing: Pacing,
+    body: Body,
+) -> Result<Response, Problem> {
     tokio::select! {
-        written = write_all(&sandbox, body) => written.map(|()| respond_once(&json!({}))),
+        written = write_all(&sandbox, &unsent, body) => written.map(|()| respond_once(&json!({}))),
         problem = pacing.expired(&sandbox) => Err(problem),
     }
 }
 
 /// Unlike an upload, this body may pause for any time, as someone who types does.
-async fn write_all(sandbox: &Sandbox, body: Body) -> Result<(), Problem> {
+async fn write_all(sandbox: &Sandbox, unsent: &Arc<UnsentReplies>, body: Body) -> Result<(), Problem> {
     let (mut chunks, mut buffer, mut target) = (body.into_data_stream(), BytesMut::new(), None);
-    while let Some(chunk) = chunks.next().await {
+    let tenant = sandbox.caller.tenant.name();
+    loop {
+        // A part of a message is held for as long as the client likes, so it counts as a reply that waits does.
+        let _held = unsent.count(tenant, buffer.len() as u64);
+        if !buffer.is_empty() && unsent.is_paused(tenant) {
+            return Err(Problem::shortage("too much of this tenant's data is waiting"));
+        }
+        let Some(chunk) = chunks.next().await else { break };
         buffer.extend_from_slice(&chunk.map_err(|_| cut_short())?);
         while let Some(message) = take_message(&mut buffer)? {
             match (message, &target) {
@@ -80,6 +95,10 @@ async fn write_all(sandbox: &Sandbox, body: Body) -> Result<(), Problem> {
                 }
                 (StreamedInput::Keepalive {}, _) => {}
             }
+        }
+        if buffer.is_empty() {
+            // It keeps the room of its largest message otherwise.
+            buffer = BytesMut::new();
         }
     }
     if buffer.is_empty() { Ok(()) } else { Err(cut_short()) }

@@ -5,10 +5,13 @@ use super::lines::{Finished, Lines};
 use crate::api::e2b::sandbox::Sandbox;
 use crate::http::body::JsonBody;
 use crate::job::{Problem, ReturnFiles};
+use crate::layers::UnsentReplies;
 use crate::runner::Stream;
+use crate::services::cpu_pool;
 use crate::services::job_events::{Event, Follower, JobEvents, Reader};
 use crate::services::sessions::{ContextView, SessionCode};
 use axum::body::{Body, Bytes};
+use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::{BoxFuture, ready};
 use futures_util::{FutureExt, stream};
@@ -41,6 +44,7 @@ pub struct Execution {
 /// A refusal is an HTTP error if it comes before the first line, and otherwise an `error` line.
 pub async fn execute(
     sandbox: Sandbox,
+    State(unsent): State<Arc<UnsentReplies>>,
     JsonBody(execution): JsonBody<Execution>,
 ) -> Result<Response, Problem> {
     let context = match (&execution.context_id, &execution.language) {
@@ -52,14 +56,20 @@ pub async fn execute(
     };
     let events = Arc::new(JobEvents::default());
     // A task, so that the run goes on while the client is slow, and is interrupted when the client leaves.
-    let task = AbortOnDropHandle::new(tokio::spawn(run(sandbox.clone(), context, execution, events.clone())));
+    let task = AbortOnDropHandle::new(tokio::spawn(run(
+        sandbox.clone(),
+        context,
+        execution,
+        events.clone(),
+        unsent,
+    )));
     let mut outcome = async { task.await.map_err(Problem::fault)? }.boxed();
     tokio::select! {
         finished = &mut outcome => outcome = ready(Ok(finished?)).boxed(),
         () = events.first_event() => {}
         () = sleep(KEEP_ALIVE) => {}
     }
-    let following = Following { sandbox, reader: events.clone().reader(), events, outcome };
+    let following = Following { sandbox, reader: events.clone().reader(), events: Some(events), outcome };
     let chunks = stream::try_unfold(Some(following), async |following| match following {
         Some(following) => following.next_chunk().await.map(Some),
         None => Ok(None),
@@ -72,6 +82,7 @@ async fn run(
     context: ContextView,
     execution: Execution,
     events: Arc<JobEvents>,
+    unsent: Arc<UnsentReplies>,
 ) -> Result<Finished, Problem> {
     let Sandbox { sessions, caller, open } = sandbox;
     let mut env = execution.env_vars.unwrap_or_default();
@@ -93,12 +104,16 @@ async fn run(
         || sessions.find_context(&open, &context.name, Some(&context.language)).map(|view| view.runs);
     let runs_before = count_runs()?;
     let result = sessions.jobs.submit(submission.clone()).await?;
-    Ok(Finished { result, runs_before, runs_after: count_runs().unwrap_or(0) })
+    let forms = result.session.iter().flat_map(|run| &run.outputs).flat_map(|displayed| displayed.values());
+    let bytes = result.stdout.len() + result.stderr.len() + forms.map(cpu_pool::json_bytes).sum::<usize>();
+    let unsent = unsent.count(open.tenant(), bytes as u64);
+    Ok(Finished { result, _unsent: unsent, runs_before, runs_after: count_runs().unwrap_or(0) })
 }
 
 struct Following {
     sandbox: Sandbox,
-    events: Arc<JobEvents>,
+    /// `None` once they have been ended.
+    events: Option<Arc<JobEvents>>,
     reader: Reader,
     outcome: BoxFuture<'static, Result<Finished, Problem>>,
 }
@@ -111,11 +126,14 @@ impl Following {
         loop {
             tokio::select! {
                 biased;
-                outcome = &mut self.outcome => return Ok((self.last_chunk(printed, outcome).await?, None)),
+                outcome = &mut self.outcome => return self.chunk_after_end(printed, outcome).await,
                 () = sleep_until(send_at) => return Ok((printed.into_lines().or_keepalive(), Some(self))),
                 Some(event) = self.reader.next() => {
                     if let Event::Output(stream, text) = event {
                         printed.add(stream, &text);
+                        if printed.is_full() {
+                            return Ok((printed.into_lines().or_keepalive(), Some(self)));
+                        }
                         send_at = send_at.min(Instant::now() + GATHER);
                     }
                 }
@@ -123,22 +141,28 @@ impl Following {
         }
     }
 
-    async fn last_chunk(
+    async fn chunk_after_end(
         mut self,
         mut printed: Printed,
         outcome: Result<Finished, Problem>,
-    ) -> io::Result<Bytes> {
+    ) -> io::Result<(Bytes, Option<Self>)> {
         if self.sandbox.sessions.with_owner(&self.sandbox.open.id).is_none() {
             // The SDKs take a broken connection as the sign that a sandbox was killed during a run.
             return Err(io::Error::other("the sandbox has ended"));
         }
-        self.events.end(Ok(Bytes::new()));
+        if let Some(events) = self.events.take() {
+            events.end(Ok(Bytes::new()));
+        }
         while let Some(event) = self.reader.next().await {
             if let Event::Output(stream, text) = event {
                 printed.add(stream, &text);
             }
+            if printed.is_full() {
+                self.outcome = ready(outcome).boxed();
+                return Ok((printed.into_lines().or_keepalive(), Some(self)));
+            }
         }
-        Ok(printed.into_lines().end_with(outcome))
+        Ok((printed.into_lines().end_with(outcome), None))
     }
 }
 
@@ -155,6 +179,11 @@ impl Printed {
             Stream::Stdout => self.stdout.push_str(text),
             Stream::Stderr => self.stderr.push_str(text),
         }
+    }
+
+    /// Escaping can make a chunk six times as large, so a client that is behind gets several.
+    fn is_full(&self) -> bool {
+        self.stdout.len() + self.stderr.len() >= 256 * 1024
     }
 
     fn into_lines(self) -> Lines {

@@ -1,6 +1,7 @@
 //! The JSON lines of an execution's reply.
 
 use crate::job::{Displayed, JobResult, Problem, RunError, SessionRun, Status};
+use crate::layers::Unsent;
 use axum::body::Bytes;
 use serde_json::{Value, json};
 use std::fmt::Write;
@@ -23,6 +24,8 @@ const MEMBERS: [(&str, &str); 11] = [
 /// A run's result, and how many runs its context's interpreter had had before it and after it.
 pub struct Finished {
     pub result: JobResult,
+    /// Counts the result against its tenant until the client has read it.
+    pub _unsent: Unsent,
     pub runs_before: u64,
     /// 0 if the run ended the interpreter.
     pub runs_after: u64,
@@ -69,7 +72,7 @@ impl Lines {
         self.0.into()
     }
 
-    fn add_finished(&mut self, Finished { mut result, runs_before, runs_after }: Finished) {
+    fn add_finished(&mut self, Finished { mut result, runs_before, runs_after, .. }: Finished) {
         let SessionRun { outputs, value_output, error, state_lost, .. } =
             result.session.take().unwrap_or_default();
         let count = if runs_after == 0 { runs_before + 1 } else { runs_after };

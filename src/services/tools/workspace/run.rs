@@ -44,10 +44,11 @@ impl Workspace {
         let turn = open.take_turn().await;
         self.submit(async move {
             let _turn = turn;
-            call.sessions.reset(&call.caller, &open).await?;
-            Ok(Reply::saying(
-                "Python and the shell were restarted. Variables and processes are gone; files were kept.",
-            ))
+            Ok(Reply::saying(if call.sessions.reset(&call.caller, &open).await? {
+                "Python and the shell were restarted. Variables and processes are gone; files were kept."
+            } else {
+                "Python and the shell were restarted. Variables and processes are gone, and so are some files."
+            }))
         })
         .await
     }

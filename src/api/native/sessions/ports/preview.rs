@@ -27,11 +27,15 @@ pub fn with_preview_hosts(api: Router, services: &Arc<Services>) -> Router {
     Router::new().fallback_service(api).layer(from_fn_with_state(services.clone(), by_host))
 }
 
-async fn by_host(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
+async fn by_host(State(services): State<Arc<Services>>, mut request: Request, next: Next) -> Response {
     let subdomain = preview_subdomain(&services.snapshot.get().config, &request);
     match subdomain {
         Some(subdomain) => serve(&services, &subdomain, request).await.into_response(),
-        None => next.run(request).await,
+        None => {
+            // A token that was checked for a preview host opens no route, even if a reload has just changed the domain.
+            request.extensions_mut().remove::<Identified>();
+            next.run(request).await
+        }
     }
 }
 
@@ -81,7 +85,12 @@ fn token_in(pair: &str) -> Option<&str> {
 fn caller_with_key(services: &Services, request: &Request) -> Option<Caller> {
     let snapshot = services.snapshot.get();
     let key = given_key(request.headers(), Protocol::DEFAULT.key_headers)?;
-    Some(Caller { config: snapshot.config.clone(), tenant: snapshot.keys.tenant_with_key(&key)?, user: None })
+    Some(Caller {
+        config: snapshot.config.clone(),
+        tenant: snapshot.keys.tenant_with_key(&key)?,
+        user: None,
+        has_only_token: false,
+    })
 }
 
 async fn serve_tenant(

@@ -21,6 +21,7 @@ mod tools;
 
 mod budget;
 
+mod grading;
 mod guard;
 
 mod layers;

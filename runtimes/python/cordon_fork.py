@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import os
+import stat
 import sys
 
 import cordon_exit
@@ -61,6 +62,8 @@ def serve() -> None:
     gc.enable()
     if driver:
         cordon_session.run_driver(driver)
+    if stat.S_ISREG(os.fstat(0).st_mode):
+        cordon_session.reopen_stdin()
     cordon_exit.watch_program()
 
 

@@ -68,14 +68,21 @@ def run_driver(driver: dict[str, Any]) -> NoReturn:
         os.dup2(0, CHANNEL)
         _null_as_stdin()
         getattr(sys, "orig_argv", [])[1:] = [DRIVER]
-        # The template's `sys.stdin` remembers that it was a pipe, which cannot seek.
-        driver["reopen_stdin"]()
+        reopen_stdin()
         driver["serve"]()
         exit_code = 0
     except BaseException as error:
         sys.excepthook(type(error), error, error.__traceback__)
     finally:
         os._exit(exit_code)
+
+
+def reopen_stdin() -> None:
+    """The template's `sys.stdin` remembers that it was a pipe, which cannot seek."""
+    old: Any = sys.__stdin__
+    new: Any = open(0, encoding=old.encoding, errors=old.errors, newline="\n", closefd=False)  # noqa: SIM115
+    new.buffer.raw.name = "<stdin>"
+    sys.stdin = sys.__stdin__ = new  # type: ignore[misc]
 
 
 def _null_as_stdin() -> None:

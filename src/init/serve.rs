@@ -25,6 +25,9 @@ use std::os::fd::{AsFd, OwnedFd};
 use wire::channel::Channel;
 use wire::{Exit, now};
 
+/// Beside a job's files, its archive holds its command, options, stdin and code, and a checker's three arguments.
+const OTHER_ENTRIES: usize = 7;
+
 enum Wake {
     Request(InitRequest),
     MainEnded(Exit),
@@ -90,10 +93,13 @@ fn start_of_killed_job(init: &ConfinedInit, exit: Exit) -> Result<InitRequest> {
 
 /// Saves the job's files, and gives the launcher its command.
 fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
-    let mut entries = archive::index(&input, MAX_FILES + 3)?.into_iter();
+    let mut entries = archive::index(&input, MAX_FILES + OTHER_ENTRIES)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
     let StartOptions { returned, saves_session, has_agent } = serde_json::from_slice(&next_part()?)?;
+    if let Some(mut file) = init.stdin_file.take() {
+        file.write_all(&next_part()?).context("cannot save the job's stdin")?;
+    }
     let agent = if has_agent { Some(init.main) } else { None };
     let session = init
         .storage

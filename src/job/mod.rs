@@ -1,6 +1,7 @@
 //! What a job is and how it ended: plain types that every other module shares.
 
 mod environment;
+mod grading;
 mod limits;
 mod login;
 mod network;
@@ -12,6 +13,7 @@ mod result;
 mod text;
 
 pub use environment::ChosenEnvironment;
+pub use grading::{Checked, CheckerRequest, Compare, Verdict};
 pub use limits::{LimitChoices, Limits, host_cores};
 pub use login::{Login, USER_HOME};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
@@ -20,7 +22,7 @@ pub use problem::{Code, Problem, ProblemCause};
 pub use random::{new_key, random_hex};
 pub use request::{
     DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, ReturnFiles, RunRequest, check_user,
-    decode_base64,
+    decode_base64, text_or_base64,
 };
 pub use result::{
     Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun, Start,

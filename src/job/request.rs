@@ -1,8 +1,8 @@
 //! A request as a client writes it, and the checked job that it becomes.
 
 use super::{
-    ChosenEnvironment, Destination, JobResult, LimitChoices, Limits, Login, MIB, NetworkChoice, Problem,
-    Status, WorkPath, quoted,
+    CheckerRequest, ChosenEnvironment, Compare, Destination, JobResult, LimitChoices, Limits, Login, MIB,
+    NetworkChoice, Problem, Status, WorkPath, quoted,
 };
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -27,6 +27,9 @@ pub struct RunRequest {
     pub language: String,
     pub code: String,
     pub stdin: Option<String>,
+    /// In place of `stdin`, for bytes that are not UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stdin_base64: Option<String>,
     pub args: Option<Vec<String>>,
     /// More arguments for the compiler.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,6 +52,19 @@ pub struct RunRequest {
     /// Names of volumes, each mounted at `/volumes/NAME`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub volumes: Option<Vec<String>>,
+    /// What stdout should be. The result then has a `verdict`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expected_output: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expected_output_base64: Option<String>,
+    /// `lines` by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compare: Option<Compare>,
+    /// With `tokens`: the absolute or relative difference allowed between numbers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tolerance: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checker: Option<CheckerRequest>,
     /// The file to save the code as, instead of the language's usual one. Only the compatibility protocols
     /// set it.
     #[serde(skip)]
@@ -93,6 +109,9 @@ pub struct FileRequest {
     pub path: WorkPath,
     pub content: Option<String>,
     pub content_base64: Option<String>,
+    /// Saves it with mode 0755.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub executable: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -108,11 +127,15 @@ pub struct Job {
     pub language: String,
     pub code: Vec<u8>,
     pub stdin: Vec<u8>,
+    /// Its stdin is a regular file, as judges give it, and not a pipe.
+    pub has_stdin_file: bool,
     pub args: Vec<String>,
     pub compiler_args: Vec<String>,
     pub runtime_args: Vec<String>,
     pub env: BTreeMap<String, String>,
     pub files: Vec<InputFile>,
+    /// More files, which its compiler does not get.
+    pub run_files: Vec<InputFile>,
     pub limits: Limits,
     pub policy: String,
     /// Where it may connect.
@@ -137,7 +160,9 @@ impl RunRequest {
         let job = Job {
             language: self.language,
             code: self.code.into_bytes(),
-            stdin: self.stdin.unwrap_or_default().into_bytes(),
+            stdin: text_or_base64("stdin", self.stdin, self.stdin_base64)?.unwrap_or_default(),
+            has_stdin_file: false,
+            run_files: Vec::new(),
             args: self.args.unwrap_or_default(),
             compiler_args: self.compiler_args.unwrap_or_default(),
             runtime_args: self.runtime_args.unwrap_or_default(),
@@ -177,16 +202,30 @@ pub fn check_user(user: Option<&str>) -> Result<(), Problem> {
 
 impl FileRequest {
     fn decode(self, index: usize) -> Result<InputFile, Problem> {
-        let content = match (self.content, self.content_base64) {
-            (Some(text), None) => text.into_bytes(),
-            (None, Some(encoded)) => decode_base64(&encoded)
-                .map_err(|why| Problem::invalid(format_args!("files[{index}].content_base64"), why))?,
-            _ => {
-                let why = "give exactly one of `content` and `content_base64`";
-                return Err(Problem::invalid(format_args!("files[{index}]"), why));
-            }
-        };
-        Ok(InputFile { path: self.path, content, executable: false })
+        let field = format!("files[{index}]");
+        if self.content.is_some() == self.content_base64.is_some() {
+            return Err(Problem::invalid(field, "give exactly one of `content` and `content_base64`"));
+        }
+        let content = text_or_base64(&format!("{field}.content"), self.content, self.content_base64)?;
+        let executable = self.executable.unwrap_or(false);
+        Ok(InputFile { path: self.path, content: content.unwrap_or_default(), executable })
+    }
+}
+
+/// The bytes of a field that can be given as text, or in base64 under its name with `_base64` added.
+pub fn text_or_base64(
+    field: &str,
+    text: Option<String>,
+    encoded: Option<String>,
+) -> Result<Option<Vec<u8>>, Problem> {
+    match (text, encoded) {
+        (text, None) => Ok(text.map(String::into_bytes)),
+        (None, Some(encoded)) => {
+            decode_base64(&encoded).map(Some).map_err(|why| Problem::invalid(format!("{field}_base64"), why))
+        }
+        (Some(_), Some(_)) => {
+            Err(Problem::invalid(field, format!("give this or `{field}_base64`, not both")))
+        }
     }
 }
 
@@ -209,6 +248,8 @@ impl Job {
             language: language.into(),
             code: code.into(),
             stdin: Vec::new(),
+            has_stdin_file: false,
+            run_files: Vec::new(),
             args: Vec::new(),
             compiler_args: Vec::new(),
             runtime_args: Vec::new(),

@@ -1,5 +1,6 @@
 //! What a job did, in the shape that clients get.
 
+use super::{Checked, Verdict};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,9 @@ pub enum Status {
 pub struct JobResult {
     pub id: String,
     pub status: Status,
+    /// For a request with an expected output or a checker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
     pub exit_code: Option<i32>,
     pub signal: Option<String>,
     pub message: Option<String>,
@@ -41,6 +45,8 @@ pub struct JobResult {
     pub denied: Vec<Denied>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compile: Option<Compiled>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checker: Option<Checked>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network: Option<super::Network>,
     #[serde(flatten, skip_deserializing)]
@@ -71,6 +77,29 @@ impl JobResult {
 
     pub fn cancelled(id: String) -> Self {
         Self::unstarted(id, Status::Cancelled, "The job was cancelled.")
+    }
+
+    /// For a request that asked for grading: a job that did not end well has its status as its verdict.
+    pub fn mark_graded(&mut self) {
+        if self.status != Status::Ok {
+            self.verdict = Some(Verdict::NotJudged(self.status));
+        }
+    }
+
+    /// Exactly what the job wrote.
+    pub fn stdout_bytes(&self) -> Vec<u8> {
+        match &self.stdout_base64 {
+            Some(encoded) => STANDARD.decode(encoded).expect("`encode_stream` wrote it"),
+            None => self.stdout.clone().into_bytes(),
+        }
+    }
+
+    /// The CPU time of the job, of its compiler if that ran for this result, and of its checker.
+    pub fn charged_cpu_ms(&self) -> f64 {
+        let compiler = self.compile.iter().filter(|compile| !compile.reused).map(|compile| compile.usage);
+        let checker = self.checker.iter().map(|checker| checker.usage);
+        // Without a CPU controller, wall time is the nearest measure.
+        compiler.chain(checker).chain([self.usage]).map(|usage| usage.cpu_ms.unwrap_or(usage.wall_ms)).sum()
     }
 
     pub fn add_to_message(&mut self, sentence: &str) {

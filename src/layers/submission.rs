@@ -4,7 +4,8 @@ use super::admission::{Admission, Cost};
 use super::caller::Caller;
 use super::report::Subject;
 use crate::config::RUN_CATEGORY;
-use crate::job::{Code, Job, JobResult, Problem, RetryChoice, Usage};
+use crate::grading::Grader;
+use crate::job::{Code, Job, JobResult, Problem, RetryChoice};
 use crate::runner::{Control, Runner};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -39,6 +40,7 @@ pub struct Submission {
     pub job: Job,
     pub control: Control,
     pub executor: Arc<dyn Executor>,
+    pub grader: Option<Grader>,
     /// The endings after which the request asks for another attempt.
     pub(super) retry: Option<RetryChoice>,
     pub(super) most_attempts: u64,
@@ -54,7 +56,7 @@ impl Submission {
         let runs = if retry.is_some() { most_attempts } else { 1 };
         let admission =
             Admission::new(caller, RUN_CATEGORY, Cost { runs, cpu_ms_each_run: job.limits.cpu_ms });
-        Self { admission, job, control, executor: Arc::new(FreshCell), retry, most_attempts }
+        Self { admission, job, control, executor: Arc::new(FreshCell), grader: None, retry, most_attempts }
     }
 
     /// Whether the job can change anything that outlasts it. If so, no fault or crash makes it run twice.
@@ -82,27 +84,20 @@ impl Submission {
             return Ok(JobResult::cancelled(self.control.id.clone()));
         }
         let started = Instant::now();
-        let outcome = self.executor.run(runner, &self.job, &self.control).await;
+        let mut outcome = self.executor.run(runner, &self.job, &self.control).await;
+        if let (Some(grader), Ok(result)) = (&self.grader, &mut outcome) {
+            grader.grade(runner, &self.job, &self.control, result).await;
+        }
         self.count_attempt(&outcome, started.elapsed());
         outcome
     }
 
     pub(super) fn count_attempt(&self, outcome: &JobOutcome, took: Duration) {
         match outcome {
-            Ok(result) => self.admission.ledger().count_run(took, cpu_ms(result)),
+            Ok(result) => self.admission.ledger().count_run(took, result.charged_cpu_ms()),
             Err(problem) if problem.code == Code::SandboxFault => self.admission.ledger().count_fault(took),
             // A job that was refused a cell has not been attempted.
             Err(_) => {}
         }
-    }
-}
-
-/// The CPU time of the job, and of its compiler if that ran for this attempt.
-fn cpu_ms(result: &JobResult) -> f64 {
-    // Without a CPU controller, wall time is the nearest measure.
-    let measured = |usage: Usage| usage.cpu_ms.unwrap_or(usage.wall_ms);
-    match &result.compile {
-        Some(compile) if !compile.reused => measured(compile.usage) + measured(result.usage),
-        _ => measured(result.usage),
     }
 }

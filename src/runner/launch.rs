@@ -142,7 +142,11 @@ impl Launcher<'_> {
             policy: self.job.policy.clone(),
             limits: self.job.limits.for_cell(),
             launch: protocol::Launch::Exec,
-            features: Features { session: self.is_session, proxy: self.control.proxy.is_some() },
+            features: Features {
+                session: self.is_session,
+                proxy: self.control.proxy.is_some(),
+                stdin_file: self.job.has_stdin_file,
+            },
             disk: self.disk.map(String::from),
             volumes: self.job.volumes.clone(),
             renames_user: self.job.login == Login::User,

@@ -73,10 +73,13 @@ pub fn with_command(
     let mut writer = BufWriter::new(&packed);
     archive::append(&mut writer, "", command, false)?;
     archive::append(&mut writer, "", &serde_json::to_vec(options)?, false)?;
+    if job.has_stdin_file {
+        archive::append(&mut writer, "", &job.stdin, false)?;
+    }
     if let Some((file, code)) = code {
         archive::append(&mut writer, file.as_str(), code, false)?;
     }
-    for input in &job.files {
+    for input in job.files.iter().chain(&job.run_files) {
         archive::append(&mut writer, input.path.as_str(), &input.content, input.executable)?;
     }
     writer.flush()?;

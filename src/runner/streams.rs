@@ -27,8 +27,8 @@ pub async fn exchange(
         Some(watcher) => watcher.started(stdin),
         None => Some(stdin),
     };
-    let stdin = if job.stdin.is_empty() {
-        // Closing the pipe is all that an empty input takes.
+    let stdin = if job.stdin.is_empty() || job.has_stdin_file {
+        // Closing the pipe is all that an empty input takes, and a file was filled before the job began.
         drop(stdin);
         None
     } else {

@@ -45,7 +45,8 @@ pub fn start_for(
             cells.client.preloaded(job.root(), &runtime.name, preloads)
         }
     };
-    let features = Features { session: false, proxy: control.proxy.is_some() };
+    let features =
+        Features { session: false, proxy: control.proxy.is_some(), stdin_file: job.has_stdin_file };
     let key = |preloads| pool_key(job, runtime, preloads, &tenant, features);
     match choose(job, runtime, modules)? {
         Choice::Warm(preloads) => Ok(Some(WarmStart { key: key(preloads), tenant, must_fork })),
@@ -69,7 +70,7 @@ pub fn start_for_session(
     if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
         return None;
     }
-    let features = Features { session: true, proxy: has_proxy };
+    let features = Features { session: true, proxy: has_proxy, stdin_file: false };
     // A confined launcher can become any program, so all sessions that no template serves share those that wait.
     let mut key = PoolKey {
         mode: None,
@@ -125,7 +126,7 @@ fn key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str)
     let is_wanted =
         |group: &&Preload| recent.contains(&group.name) && group.min_memory_mb <= job.limits.memory_mb;
     let groups: Vec<_> = runtime.definition.warm.as_ref()?.preload.iter().filter(is_wanted).collect();
-    let features = Features { session: true, proxy: cells.settings.has_net_namespaces() };
+    let features = Features { session: true, proxy: cells.settings.has_net_namespaces(), stdin_file: false };
     if groups.is_empty() { None } else { template_key(job, runtime, tenant, features, &groups) }
 }
 

@@ -133,6 +133,9 @@ impl Runtime {
             .replace("{folder}", &format!("{HELPER_FOLDER}/{}", self.name))
             .replace("{cores}", &limits.cores().to_string())
             .replace("{memory_mb}", &limits.memory_mb.to_string())
+            // The rest of the memory is for a virtual machine's own code and stacks.
+            .replace("{heap_mb}", &(limits.memory_mb * 70 / 100).to_string())
+            .replace("{initial_heap_mb}", &(limits.memory_mb / 4).to_string())
             .replace("{thread_stack_mb}", &limits.stack_mb.min(MAX_THREAD_STACK_MB).to_string())
     }
 

@@ -3,7 +3,10 @@
 use super::environments::check_may_mount;
 use super::network::egress_proxy;
 use super::shutdown::Shutdown;
-use crate::job::{Code, DEFAULT_POLICY, Job, Problem, RunRequest, Status, random_hex};
+use crate::grading::Grader;
+use crate::job::{
+    CheckerRequest, Code, DEFAULT_POLICY, Job, Problem, ReturnFiles, RunRequest, Status, random_hex,
+};
 use crate::layers::{AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskResult, TaskWork};
 use crate::runner::{Control, Runner};
 use std::sync::Arc;
@@ -23,12 +26,46 @@ impl Jobs {
         let caller = Caller { user: request.user.clone(), ..caller };
         let retry = request.retry.take();
         request.environment = request.environment.or(caller.tenant.default_environment());
-        let mut job = request.into_job(&caller.config.job_defaults(), &caller.ceilings())?;
-        check_may_mount(&caller, job.environment_name(), &job.volumes)?;
-        self.runner.check(&mut job)?;
-        self.check_allowed(&caller, &job)?;
+        let checker = match request.checker.take() {
+            Some(checker) => Some(self.checker_job(&caller, checker, request.environment.clone())?),
+            None => None,
+        };
+        let grader = Grader::take_from(&mut request, checker)?;
+        let job = Job { has_stdin_file: grader.is_some(), ..self.checked_job(&caller, request)? };
         let control = Control { proxy: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
-        Ok(Submission::new(caller, job, retry, control))
+        let mut submission = Submission::new(caller, job, retry, control);
+        submission.grader = grader;
+        Ok(submission)
+    }
+
+    fn checked_job(&self, caller: &Caller, request: RunRequest) -> Result<Job, Problem> {
+        let mut job = request.into_job(&caller.config.job_defaults(), &caller.ceilings())?;
+        check_may_mount(caller, job.environment_name(), &job.volumes)?;
+        self.runner.check(&mut job)?;
+        self.check_allowed(caller, &job)?;
+        Ok(job)
+    }
+
+    /// A checker is held to the same rules as its caller's other jobs, and runs in the judged job's environment.
+    fn checker_job(
+        &self,
+        caller: &Caller,
+        CheckerRequest { language, code, files, limits, policy }: CheckerRequest,
+        environment: Option<String>,
+    ) -> Result<Job, Problem> {
+        let return_files = Some(ReturnFiles::None);
+        let request = RunRequest {
+            language,
+            code,
+            files,
+            limits,
+            policy,
+            environment,
+            return_files,
+            ..RunRequest::default()
+        };
+        self.checked_job(caller, request)
+            .map_err(|problem| Problem { detail: format!("checker: {}", problem.detail), ..problem })
     }
 
     /// Call it once for each request: not for the items of a batch, nor for a job taken from the store.
@@ -79,14 +116,15 @@ impl Jobs {
     /// Leaves cancelling to the caller, so that a refused submission can be sent again.
     pub async fn submit_uncancelled(&self, submission: Arc<Submission>) -> JobOutcome {
         let stack = self.stack.clone();
-        self.run_to_end(async move { stack.run_job(&submission).await }).await
+        self.run_to_end(submission.grader.is_some(), async move { stack.run_job(&submission).await }).await
     }
 
     /// As [`Self::submit`], for a job that was admitted when it was stored, `in_backlog` ago.
     pub async fn submit_prepaid(&self, submission: Arc<Submission>, in_backlog: Duration) -> JobOutcome {
         let _cancel_on_drop = submission.control.cancel.clone().drop_guard();
         let stack = self.stack.clone();
-        self.run_to_end(async move { stack.run_prepaid_job(&submission, in_backlog).await }).await
+        let is_graded = submission.grader.is_some();
+        self.run_to_end(is_graded, async move { stack.run_prepaid_job(&submission, in_backlog).await }).await
     }
 
     /// As [`Self::submit`], for work that needs no cell.
@@ -105,11 +143,18 @@ impl Jobs {
     }
 
     /// Spawns the layers' future, which is not cancel-safe.
-    async fn run_to_end(&self, job: impl Future<Output = JobOutcome> + Send + 'static) -> JobOutcome {
+    async fn run_to_end(
+        &self,
+        is_graded: bool,
+        job: impl Future<Output = JobOutcome> + Send + 'static,
+    ) -> JobOutcome {
         let mut result = self.shutdown.tasks.spawn(job).await.map_err(Problem::fault)??;
         if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {
             result.status = Status::Interrupted;
             result.message = Some("The job was ended because the daemon stopped; send it again.".to_owned());
+        }
+        if is_graded {
+            result.mark_graded();
         }
         Ok(result)
     }

@@ -11,15 +11,20 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib  # pytest depends on it.
 
-CASES = [
-    case
-    for path in sorted(Path(__file__).parent.with_name("cases").glob("*.toml"))
-    for case in tomllib.loads(path.read_text(encoding="utf-8"))["case"]
-]
+CASE_FOLDER = Path(__file__).parent.with_name("cases")
+
+
+def cases_in(folder):
+    files = sorted(folder.glob("*.toml"))
+    return [case for path in files for case in tomllib.loads(path.read_text(encoding="utf-8"))["case"]]
+
+
+CASES = cases_in(CASE_FOLDER)
 
 
 def request_of(case):
-    request = {key: value for key, value in case.items() if key not in ("name", "expect", "stdin_repeat")}
+    own_keys = ("name", "needs", "expect", "stdin_repeat")
+    request = {key: value for key, value in case.items() if key not in own_keys}
     if "stdin_repeat" in case:
         request["stdin"] *= case["stdin_repeat"]
     limits = case.get("limits", {})

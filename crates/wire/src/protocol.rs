@@ -138,6 +138,8 @@ pub struct Features {
     pub session: bool,
     /// A socket listens on its loopback, for the gateway to accept on.
     pub proxy: bool,
+    /// Its stdin is a regular file, which its PID 1 fills.
+    pub stdin_file: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

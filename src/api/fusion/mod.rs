@@ -209,6 +209,7 @@ fn prepare(jobs: &Jobs, caller: Caller, request: FusionRequest) -> Result<Submis
             path: WorkPath::new(path).map_err(|why| Problem::invalid("files", why))?,
             content,
             content_base64,
+            executable: None,
         })
     };
     let given = request

@@ -4,7 +4,7 @@ use super::run::asks_for_network;
 use crate::http::body::JsonBody;
 use crate::http::idempotency::{CrashReply, KeyedRequest};
 use crate::http::reply::provisional_if;
-use crate::job::{JobResult, MIB, Problem, RunRequest, Status, check_user, random_hex};
+use crate::job::{JobResult, MIB, Problem, RunRequest, Status, Verdict, check_user, random_hex};
 use crate::layers::{AbuseMonitor, Caller, JobOutcome, UnsentReplies};
 use crate::runner::Compilation;
 use crate::services::batch_budget::{BatchAccount, BatchBudget};
@@ -40,12 +40,27 @@ pub struct Jobs {
     user: Option<String>,
 }
 
+/// What either kind of batch may have.
+#[derive(Default, Deserialize, JsonSchema)]
+pub struct Options {
+    /// Runs one item at a time, and starts no more after the first that fails or is not accepted.
+    #[serde(default)]
+    stop_on_failure: bool,
+}
+
 #[derive(JsonSchema)]
 #[serde(untagged)]
 #[expect(dead_code, reason = "it only describes what `Batch::read` takes")]
 pub enum BatchRequest {
-    Jobs(Jobs),
+    Jobs {
+        #[serde(flatten)]
+        jobs: Jobs,
+        #[serde(flatten)]
+        options: Options,
+    },
     Program {
+        #[serde(flatten)]
+        options: Options,
         #[serde(flatten)]
         program: Box<RunRequest>,
         cases: Vec<Case>,
@@ -58,15 +73,33 @@ struct Cases {
 }
 
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, expecting = "an object with `stdin` or `args`")]
+#[serde(deny_unknown_fields, expecting = "an object with `stdin`, `args` or `expected_output`")]
 pub struct Case {
     stdin: Option<String>,
+    stdin_base64: Option<String>,
     args: Option<Vec<String>>,
+    expected_output: Option<String>,
+    expected_output_base64: Option<String>,
+}
+
+impl Case {
+    /// What the case leaves out is the program's.
+    fn apply_to(self, mut program: RunRequest) -> RunRequest {
+        if self.stdin.is_some() || self.stdin_base64.is_some() {
+            program.stdin = self.stdin;
+            program.stdin_base64 = self.stdin_base64;
+        }
+        if self.expected_output.is_some() || self.expected_output_base64.is_some() {
+            program.expected_output = self.expected_output;
+            program.expected_output_base64 = self.expected_output_base64;
+        }
+        RunRequest { args: self.args.or(program.args), ..program }
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-enum Verdict {
+enum Outcome {
     Success,
     PartialSuccess,
     PartialSuccessCritical,
@@ -82,8 +115,11 @@ pub enum Item {
 
 #[derive(Serialize, JsonSchema)]
 pub struct BatchResult {
-    outcome: Verdict,
+    outcome: Outcome,
     succeeded: usize,
+    /// For a batch with an expected output or a checker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    accepted: Option<usize>,
     total: usize,
     results: Vec<Item>,
 }
@@ -94,19 +130,24 @@ struct Batch {
     requests: Box<dyn Iterator<Item = RunRequest> + Send>,
     /// For cases of a program in a compiled language.
     shared: Option<Arc<Compilation>>,
+    options: Options,
 }
 
 impl Batch {
     fn read(service: &services::Jobs, caller: &Caller, mut fields: Fields) -> Result<Self, Problem> {
         fields.retain(|_, value| value.get() != "null");
         let text = |fields: &Fields| serde_json::to_vec(fields).map_err(Problem::fault);
+        let mut options = Options::default();
+        if let Some(entry) = fields.remove_entry("stop_on_failure") {
+            options = parse(&text(&[entry].into())?)?;
+        }
         let (name, batch) = if fields.contains_key("jobs") {
             let Jobs { jobs, user } = parse(&text(&fields)?)?;
             let total = jobs.len();
             let requests = jobs
                 .into_iter()
                 .map(move |job| RunRequest { user: job.user.clone().or(user.clone()), ..job });
-            ("jobs", Self { total, requests: Box::new(requests), shared: None })
+            ("jobs", Self { total, requests: Box::new(requests), shared: None, options })
         } else if let Some(entry) = fields.remove_entry("cases") {
             let Cases { cases } = parse(&text(&[entry].into())?)?;
             let program: RunRequest = parse(&text(&fields)?)?;
@@ -114,11 +155,8 @@ impl Batch {
             let is_compiled = service.runner.settings().runtime_of(&job)?.definition.compile.is_some();
             let shared = if is_compiled { Some(Arc::default()) } else { None };
             let total = cases.len();
-            let requests = cases.into_iter().map(move |Case { stdin, args }| {
-                let program = program.clone();
-                RunRequest { stdin: stdin.or(program.stdin), args: args.or(program.args), ..program }
-            });
-            ("cases", Self { total, requests: Box::new(requests), shared })
+            let requests = cases.into_iter().map(move |case| case.apply_to(program.clone()));
+            ("cases", Self { total, requests: Box::new(requests), shared, options })
         } else {
             return Err(Problem::invalid("body", "give `jobs`, or a run request with `cases`"));
         };
@@ -140,7 +178,7 @@ impl Batch {
         follower: Follower,
     ) -> (Vec<JobOutcome>, usize) {
         let began = Instant::now();
-        let at_once = items_at_once(caller);
+        let at_once = if self.options.stop_on_failure { 1 } else { items_at_once(caller) };
         let mut running = FuturesUnordered::new();
         let mut outcomes = BTreeMap::new();
         let mut started = 0;
@@ -149,24 +187,28 @@ impl Batch {
         while outcomes.len() < self.total {
             let may_start = started < self.total && running.len() < at_once;
             let (index, mut outcome, item_slot) = tokio::select! {
-                            biased;
-                            Some(ended) = running.next() => ended,
-                            item_slot = account.item_slot(), if may_start => {
-            let index = started;
-            let item = self.next_item(service, caller);
-                                running.push(async move { (index, item.await, item_slot) });
-                                started += 1;
-                                continue;
-                            }
-                        };
+                biased;
+                Some(ended) = running.next() => ended,
+                item_slot = account.item_slot(), if may_start => {
+                    let index = started;
+                    let item = self.next_item(service, caller);
+                    running.push(async move { (index, item.await, item_slot) });
+                    started += 1;
+                    continue;
+                }
+            };
             let bytes = BYTES_EACH_RESULT + outcome.as_mut().map_or(0, |result| fit(result, &mut room));
             account.count_result(bytes).await;
             drop(item_slot);
             held_bytes += bytes;
             let ran = outcome.is_ok();
+            let passed = outcome.as_ref().is_ok_and(has_passed);
             outcomes.insert(index, outcome);
             if ran {
                 report_progress(&follower, outcomes.len(), self.total, began);
+            }
+            if self.options.stop_on_failure && !passed {
+                break;
             }
         }
         (outcomes.into_values().collect(), held_bytes)
@@ -186,6 +228,10 @@ impl Batch {
             service.submit(Arc::new(submission)).await
         }
     }
+}
+
+fn has_passed(result: &JobResult) -> bool {
+    result.status == Status::Ok && result.verdict.is_none_or(|verdict| verdict == Verdict::Accepted)
 }
 
 /// More than could run would only take item slots from the tenant's other batches.
@@ -226,11 +272,14 @@ fn fit(result: &mut JobResult, room: &mut usize) -> usize {
     if let Some(compile) = &mut result.compile {
         compile.stderr = String::new();
     }
+    if let Some(checker) = &mut result.checker {
+        checker.output = String::new();
+    }
     let why = format!(
         "Its output was left out, since the batch's passed {} MiB; run it alone.",
         MAX_OUTPUT_BYTES >> 20
     );
-    result.message = Some(result.message.iter().chain([&why]).cloned().collect::<Vec<_>>().join(" "));
+    result.add_to_message(&why);
     0
 }
 
@@ -242,18 +291,21 @@ fn output_bytes(result: &JobResult) -> usize {
     if let Some(compile) = &result.compile {
         bytes += compile.stderr.len();
     }
+    if let Some(checker) = &result.checker {
+        bytes += checker.output.len();
+    }
     for file in &result.files {
         bytes += file.path.len() + file.content_base64.as_ref().map_or(0, String::len);
     }
     bytes
 }
 
-fn verdict(succeeded: usize, total: usize) -> Verdict {
+fn outcome_of(succeeded: usize, total: usize) -> Outcome {
     match succeeded * 100 / total {
-        100 => Verdict::Success,
-        80.. => Verdict::PartialSuccess,
-        50.. => Verdict::PartialSuccessCritical,
-        _ => Verdict::MajorityFailure,
+        100 => Outcome::Success,
+        80.. => Outcome::PartialSuccess,
+        50.. => Outcome::PartialSuccessCritical,
+        _ => Outcome::MajorityFailure,
     }
 }
 
@@ -284,11 +336,12 @@ pub async fn batch(
     };
     let batch = cpu_pool::compute(tenant, request_bytes, read).await??;
     let mut account = budget.admit(&caller, batch.shared.is_some()).await?;
+    let total = batch.total;
     let (outcomes, held_bytes) = batch.run(&service, &caller, &mut account, follower).await;
     let write = {
         let tenant = tenant.to_owned();
         move || {
-            let mut response = reply(outcomes)?;
+            let mut response = reply(outcomes, total)?;
             // Counted as an unsent reply before the batch's own count ends, so that there is no gap.
             let unsent = unsent.count(&tenant, response.body().size_hint().lower());
             response.extensions_mut().insert(Arc::new(unsent));
@@ -299,7 +352,8 @@ pub async fn batch(
     cpu_pool::compute(tenant, held_bytes, write).await?
 }
 
-fn reply(outcomes: Vec<JobOutcome>) -> Result<Response, Problem> {
+/// A batch that stopped at a failure has fewer outcomes than `total`.
+fn reply(outcomes: Vec<JobOutcome>, total: usize) -> Result<Response, Problem> {
     // If nothing ran, the request as a whole was refused.
     if let Some(Err(first)) = outcomes.first()
         && outcomes.iter().all(Result::is_err)
@@ -308,7 +362,11 @@ fn reply(outcomes: Vec<JobOutcome>) -> Result<Response, Problem> {
     }
     let count = |status| outcomes.iter().flatten().filter(|result| result.status == status).count();
     let succeeded = count(Status::Ok);
-    let total = outcomes.len();
+    let verdicts: Vec<_> = outcomes.iter().flatten().filter_map(|result| result.verdict).collect();
+    let mut accepted = None;
+    if !verdicts.is_empty() {
+        accepted = Some(verdicts.iter().filter(|verdict| **verdict == Verdict::Accepted).count());
+    }
     let had_effects = outcomes.iter().flatten().any(|result| result.network.is_some());
     let provisional = provisional_if(count(Status::Interrupted) > 0 && !had_effects);
     let item = |outcome: JobOutcome| {
@@ -318,7 +376,10 @@ fn reply(outcomes: Vec<JobOutcome>) -> Result<Response, Problem> {
         )
     };
     let results = outcomes.into_iter().map(item).collect();
-    Ok((provisional, Json(BatchResult { outcome: verdict(succeeded, total), succeeded, total, results }))
+    Ok((
+        provisional,
+        Json(BatchResult { outcome: outcome_of(succeeded, total), succeeded, accepted, total, results }),
+    )
         .into_response())
 }
 
@@ -331,20 +392,21 @@ pub fn after_crash(KeyedRequest { fields, .. }: &KeyedRequest) -> Option<CrashRe
     let total = items.len().min(MAX_ITEMS);
     let reply = move |_| {
         let results = (0..total).map(|_| Item::Ran(JobResult::died(random_hex(16)).into())).collect();
-        Json(BatchResult { outcome: Verdict::MajorityFailure, succeeded: 0, total, results }).into_response()
+        Json(BatchResult { outcome: Outcome::MajorityFailure, succeeded: 0, accepted: None, total, results })
+            .into_response()
     };
     Some(Box::new(reply))
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Verdict::*;
+    use super::Outcome::*;
 
     #[test]
-    fn each_verdict_begins_exactly_at_its_share() {
-        let verdicts = [1000, 999, 800, 799, 500, 499].map(|succeeded| super::verdict(succeeded, 1000));
+    fn each_outcome_begins_exactly_at_its_share() {
+        let outcomes = [1000, 999, 800, 799, 500, 499].map(|succeeded| super::outcome_of(succeeded, 1000));
         assert_eq!(
-            verdicts,
+            outcomes,
             [
                 Success,
                 PartialSuccess,

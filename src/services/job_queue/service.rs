@@ -3,7 +3,7 @@
 use super::record::{JobRef, Record, Stage};
 use super::unstarted::Summary;
 use crate::audit::AuditLog;
-use crate::job::{Code, JobResult, MIB, Problem, RunRequest, Usage, quoted};
+use crate::job::{Code, JobResult, MIB, Problem, RunRequest, quoted};
 use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
 use crate::services::job_events::JobEvents;
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
@@ -188,8 +188,8 @@ impl JobQueue {
             return Ok(false);
         };
         let mut result = JobResult::cancelled(job.id.clone());
-        result.usage.queue_ms = Usage::ms(queued.waited);
         let summary = Summary::of(&self.jobs.runner, &queued.payload);
+        summary.complete(&mut result, queued.waited);
         drop(queued);
         let report = || summary.report_unstarted(&self.metrics, &self.audit, job, &result);
         self.store_result(job, None, Used::default(), &result, report).await

@@ -2,10 +2,12 @@
 
 use super::record::JobRef;
 use crate::audit::{AuditLog, Event, Run, sha256};
-use crate::job::JobResult;
+use crate::job::{JobResult, Usage};
 use crate::layers::{Metrics, Reportable};
 use crate::runner::Runner;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
+use std::time::Duration;
 
 /// What the log and the audit log say of a request.
 pub struct Summary {
@@ -13,6 +15,7 @@ pub struct Summary {
     user: Option<String>,
     policy: String,
     code_sha256: String,
+    is_graded: bool,
 }
 
 /// The part of a stored request that is summarised. Unlike the whole, it need not be valid any more.
@@ -23,6 +26,9 @@ struct StoredRequest {
     code: String,
     user: Option<String>,
     policy: Option<String>,
+    expected_output: Option<IgnoredAny>,
+    expected_output_base64: Option<IgnoredAny>,
+    checker: Option<IgnoredAny>,
 }
 
 impl Summary {
@@ -38,6 +44,19 @@ impl Summary {
             user: request.user,
             policy: request.policy.unwrap_or_else(|| "default".to_owned()),
             code_sha256: sha256(&request.code),
+            is_graded: request
+                .expected_output
+                .or(request.expected_output_base64)
+                .or(request.checker)
+                .is_some(),
+        }
+    }
+
+    /// Adds what the layers would have: the time that the job waited, and its verdict.
+    pub(super) fn complete(&self, result: &mut JobResult, waited: Duration) {
+        result.usage.queue_ms = Usage::ms(waited);
+        if self.is_graded {
+            result.mark_graded();
         }
     }
 

@@ -3,7 +3,7 @@
 use super::record::{JobRef, Stage};
 use super::service::JobQueue;
 use super::unstarted::Summary;
-use crate::job::{Code, JobResult, Problem, RunRequest, Status, Usage};
+use crate::job::{Code, JobResult, Problem, RunRequest, Status};
 use crate::layers::{Caller, Executor, JobOutcome, Submission, Used};
 use crate::services::json::parse;
 use crate::services::rejection::Rejected;
@@ -124,7 +124,7 @@ impl ClaimedJob {
             Err(problem) => Err(problem),
         };
         if let Ok(result) = &mut outcome {
-            result.usage.queue_ms = Usage::ms(self.waited);
+            summary.complete(result, self.waited);
         }
         self.store(&outcome, stamp.as_deref(), Used { runs: starts, ..Used::default() }, Some(&summary)).await
     }

@@ -15,6 +15,7 @@ use crate::sys::{net, seccomp};
 use anyhow::{Context, Result, bail, ensure};
 use nix::fcntl::OFlag;
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, getpid, pipe2, sethostname, setsid};
@@ -42,6 +43,8 @@ pub struct ConfinedInit<'a> {
     pub main_schedstat: Option<File>,
     /// The launcher reads its command from the other end.
     pub command: Option<File>,
+    /// The job's stdin, if that is a regular file.
+    pub stdin_file: Option<File>,
     pub work: OwnedFd,
     /// For a session: the folder that holds all of its writable ones.
     pub storage: Option<OwnedFd>,
@@ -90,6 +93,7 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
 
     let (storage, paths) = mount_filesystems(shared, &plan)?;
     let Connections { equipment, mut streams, mut command } = connect(shared, &plan, &paths)?;
+    let stdin_file = if plan.features.stdin_file { Some(streams.stdin.clone().into_owned()?) } else { None };
     let mut namespaces = Vec::new();
     if let MainProcess::Fork(template) = &plan.main {
         namespaces = request_fork(shared, &plan, template, launchers_end, equipment, &mut command)?;
@@ -115,7 +119,17 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     confine_self(shared, storage.as_ref())?;
     supervisor.send(&InitEvent::Ready(BuiltCell { streams, seccomp_listener, main, namespaces }))?;
     let command = Some(command);
-    Ok(ConfinedInit { supervisor, launcher, main: MAIN, main_schedstat, command, work, storage, disk_mb })
+    Ok(ConfinedInit {
+        supervisor,
+        launcher,
+        main: MAIN,
+        main_schedstat,
+        command,
+        stdin_file,
+        work,
+        storage,
+        disk_mb,
+    })
 }
 
 fn fork_launcher(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<()> {
@@ -170,6 +184,10 @@ fn connect(shared: &Shared, plan: &CellPlan, paths: &[PathRule]) -> Result<Conne
     let (stdin_reader, stdin_writer): (OwnedFd, OwnedFd) = if plan.features.session {
         let (drivers, clients) = UnixStream::pair()?;
         (drivers.into(), clients.into())
+    } else if plan.features.stdin_file {
+        // Opened again, so that the job's descriptor is read-only and has an offset of its own.
+        let writer = memfd_create(c"stdin", MFdFlags::MFD_CLOEXEC)?;
+        (File::open(format!("/proc/self/fd/{}", writer.as_raw_fd()))?.into(), writer)
     } else {
         pipe()?
     };

@@ -21,10 +21,11 @@ mod tools;
 
 mod budget;
 
-mod grading;
 mod guard;
 
 mod layers;
+
+mod grading;
 
 mod egress;
 

@@ -2,6 +2,7 @@
 
 mod environment;
 mod grading;
+mod input;
 mod limits;
 mod login;
 mod network;
@@ -13,20 +14,18 @@ mod result;
 mod text;
 
 pub use environment::ChosenEnvironment;
-pub use grading::{Checked, CheckerRequest, Compare, Verdict};
+pub use grading::{CheckerRequest, Compare};
+pub use input::{FileRequest, InputFile, decode_base64, text_or_base64};
 pub use limits::{LimitChoices, Limits, host_cores};
 pub use login::{Login, USER_HOME};
 pub use network::{Destination, Host, Network, NetworkChoice, Visit};
 pub use path::WorkPath;
 pub use problem::{Code, Problem, ProblemCause};
 pub use random::{new_key, random_hex};
-pub use request::{
-    DEFAULT_POLICY, FileRequest, InputFile, Job, MAX_FILES, RetryChoice, ReturnFiles, RunRequest, check_user,
-    decode_base64, text_or_base64,
-};
+pub use request::{DEFAULT_POLICY, Job, MAX_FILES, RetryChoice, ReturnFiles, RunRequest, check_user};
 pub use result::{
-    Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun, Start,
-    Status, Usage,
+    Checked, Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun,
+    Start, Status, Usage, Verdict,
 };
 pub use text::{name_of, quoted};
 pub use wire::MIB;

@@ -1,6 +1,5 @@
 //! What a job did, in the shape that clients get.
 
-use super::{Checked, Verdict};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -152,6 +151,29 @@ pub struct Compiled {
     pub reused: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Accepted,
+    WrongAnswer,
+    /// The job ended well, but its checker gave no judgement.
+    CheckerError,
+    /// The job's status, which is not `ok`.
+    #[serde(untagged)]
+    NotJudged(Status),
+}
+
+/// The checker's own run.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Checked {
+    pub status: Status,
+    pub exit_code: Option<i32>,
+    /// The start of what it printed: stdout, then stderr.
+    pub output: String,
+    /// `cpu_ms` includes its compiler's, if that ran for this result.
+    pub usage: Usage,
+}
+
 /// What a run in a session adds to its result.
 #[derive(Clone, Debug, Default, Serialize, JsonSchema)]
 pub struct SessionRun {
@@ -228,4 +250,20 @@ pub enum Start {
     #[default]
     Cold,
     Warm,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_verdict_is_one_word_whether_or_not_it_is_a_status() {
+        for (verdict, text) in [
+            (Verdict::WrongAnswer, r#""wrong_answer""#),
+            (Verdict::NotJudged(Status::Timeout), r#""timeout""#),
+        ] {
+            assert_eq!(serde_json::to_string(&verdict).unwrap(), text);
+            assert_eq!(serde_json::from_str::<Verdict>(text).unwrap(), verdict);
+        }
+    }
 }

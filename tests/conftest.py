@@ -18,6 +18,7 @@ pytest.register_assert_rewrite("support", "guest")
 
 from support.canaries import Canaries  # noqa: E402
 from support.cli import BINARY  # noqa: E402
+from support.index import Index  # noqa: E402
 from support.service import Service  # noqa: E402
 from support.site import Site  # noqa: E402
 from support.starts import ColdClient, WarmClient  # noqa: E402
@@ -103,6 +104,13 @@ def folder():
     path = public_folder()
     yield path
     shutil.rmtree(path)
+
+
+@pytest.fixture
+def index(folder):
+    """A package index on loopback, for pip and npm."""
+    with Index(folder / "index") as served:
+        yield served
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,6 @@ from harness.config import client_of, key_of, sha256, tenant
 from harness.daemon import REPO, Daemon
 from harness.pools import run_warm
 from support.cli import BINARY
-from support.index import Index
 from support.requirements import SYSTEM_PYTHON, Builder, pyenv_pythons
 from support.results import output
 from support.workspace import LONG, Workspace
@@ -22,12 +21,6 @@ PYENV = pyenv_pythons()
 def from_pyenv(minor):
     absent = pytest.mark.skipif(minor not in PYENV, reason=f"pyenv has no Python 3.{minor}")
     return pytest.param(PYENV.get(minor), marks=[absent, pytest.mark.beyond_this_host], id=f"3.{minor}")
-
-
-@pytest.fixture
-def index(folder):
-    with Index(folder / "index") as served:
-        yield served
 
 
 @pytest.mark.parametrize("python", [pytest.param(SYSTEM_PYTHON, id="system"), *map(from_pyenv, (9, 13))])

@@ -8,14 +8,7 @@ import subprocess
 import pytest
 
 from support.cli import cordon
-from support.index import Index
 from support.requirements import SYSTEM_PYTHON, Builder, pyenv_pythons
-
-
-@pytest.fixture
-def index(folder):
-    with Index(folder / "index") as served:
-        yield served
 
 
 @pytest.fixture

@@ -12,18 +12,11 @@ from harness.daemon import Daemon
 from harness.pools import run_warm
 from harness.waiting import wait_for
 from support.cli import BINARY, cordon
-from support.index import Index
 from support.metrics import Metrics
 from support.packages import Packages, SmallSystem
 from support.results import output
 from support.traffic import fetch
 from support.workspace import Workspace
-
-
-@pytest.fixture
-def index(folder):
-    with Index(folder / "index") as served:
-        yield served
 
 
 @pytest.fixture

@@ -11,17 +11,10 @@ import tomllib
 
 from harness.waiting import scaled
 from support.cli import BINARY
-from support.index import Index
 from support.packages import Packages, SmallSystem
 
 CASES = tomllib.loads((Path(__file__).parent / "cases/packages/packages.toml").read_text())["case"]
 BROKEN = "raise ImportError('needs a newer base')"
-
-
-@pytest.fixture
-def index(folder):
-    with Index(folder / "index") as served:
-        yield served
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Programs that people have reported as failing in sandboxes run unchanged.
 
-The cases have the format of `cases/ordinary.toml`, and `needs`: `pip:` packages are added here, and `apt:` ones by
-scripts/test.
+The cases have the format of `cases/ordinary.toml`, and `needs`: `pip:` packages are added here, and
+`apt:` ones by scripts/test.
 """
 
 import shutil

@@ -7,6 +7,7 @@ mod delegation;
 mod doctor;
 mod env;
 mod key;
+mod locked_folder;
 mod manual;
 mod mcp;
 mod mounted;

@@ -23,7 +23,8 @@ impl EnvironmentReporter {
 
     pub fn update(&self, runner: &Runner) {
         let mut state = self.0.lock().expect("no holder panics");
-        // In this order: whoever chose a build before these settings took its name away is then among its users.
+        // Read the settings before the users. In the other order, a job could choose a build between the two reads,
+        // just before a reload took the build's name away, and the report would show it as neither named nor in use.
         let settings = runner.settings();
         let mut in_use = runner.builds_in_use();
         let Some(own) = &settings.gateway else { return };

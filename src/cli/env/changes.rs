@@ -1,14 +1,13 @@
 //! Changes to the store of environments. Each takes effect with one rename, and commands take turns.
 
 use super::daemon;
+use crate::cli::locked_folder::{FolderLock, replace_link};
 use crate::cli::mounted::mounted_names;
 use crate::config::Config;
 use crate::environment::{Build, MOST_BUILDS, Manifest, Store};
 use crate::job::random_hex;
 use anyhow::{Context, Result, ensure};
-use nix::sys::stat::{Mode, umask};
-use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::symlink;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -22,7 +21,7 @@ const UNMOUNT_WAIT: Duration = Duration::from_secs(3);
 pub struct LockedStore {
     store: Store,
     state_dir: PathBuf,
-    lock: File,
+    lock: FolderLock,
 }
 
 /// It is deleted unless it is committed.
@@ -39,22 +38,13 @@ impl Drop for PendingBuild {
 
 impl LockedStore {
     pub fn open(config: &Config) -> Result<Self> {
-        // Jobs and the gateway run as other users, who must be able to read what is installed.
-        umask(Mode::from_bits_truncate(0o022));
         let packages_dir = config.packages_dir()?;
-        let open = || -> Result<Self> {
-            fs::create_dir_all(&packages_dir)?;
-            let store = Store::new(&packages_dir.canonicalize()?);
-            fs::create_dir_all(store.names_folder())?;
-            fs::create_dir_all(store.builds_folder())?;
-            let lock = File::create(store.folder().join("lock"))?;
-            Ok(Self { store, state_dir: config.server.state_dir()?, lock })
-        };
-        let this = open().with_context(|| format!("cannot write to {}", packages_dir.display()))?;
-        if let Err(TryLockError::WouldBlock) = this.lock.try_lock() {
-            eprintln!("Waiting for another `cordon env`");
-        }
-        this.lock.lock()?;
+        let folder = Store::new(&packages_dir).folder().to_owned();
+        let lock = FolderLock::take(&folder, || eprintln!("Waiting for another `cordon env`"))?;
+        let store = Store::new(&packages_dir.canonicalize()?);
+        fs::create_dir_all(store.names_folder())?;
+        fs::create_dir_all(store.builds_folder())?;
+        let this = Self { store, state_dir: config.server.state_dir()?, lock };
         this.clear_unfinished()?;
         Ok(this)
     }
@@ -77,8 +67,7 @@ impl LockedStore {
 
     pub fn commit(&self, pending: PendingBuild, manifest: &Manifest) -> Result<()> {
         pending.build.write_manifest(manifest)?;
-        // After a power cut, no name may lead to half a build.
-        nix::unistd::syncfs(&self.lock)?;
+        self.lock.sync()?;
         let id = pending.build.id();
         fs::rename(&pending.build.folder, self.store.builds_folder().join(&id))?;
         self.replace_link(&self.store.names_folder().join(&manifest.name), &Path::new("../builds").join(id))?;
@@ -115,9 +104,7 @@ impl LockedStore {
 
     fn replace_link(&self, link: &Path, target: &Path) -> Result<()> {
         fs::create_dir_all(self.unfinished())?;
-        let new = self.unfinished().join("link");
-        symlink(target, &new)?;
-        fs::rename(new, link).with_context(|| format!("cannot replace {}", link.display()))
+        replace_link(link, target, &self.unfinished().join("link"))
     }
 
     fn unfinished(&self) -> PathBuf {

@@ -1,5 +1,6 @@
 //! The folder of package sets. A set never changes once `current` points to it.
 
+use crate::cli::locked_folder::{FolderLock, replace_link};
 use crate::cli::mounted::mounted_names;
 use crate::cli::progress::Progress;
 use crate::document::{Document, FORMAT_VERSION};
@@ -8,7 +9,7 @@ use crate::runtime::packages::Versions;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::fs::{self, File, Permissions, TryLockError};
+use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
@@ -71,7 +72,7 @@ impl Manifest {
 /// The folder of package sets, locked so that only one process changes it at a time.
 pub struct SetStore {
     folder: PathBuf,
-    lock: File,
+    lock: FolderLock,
 }
 
 /// A set being built. It is deleted unless it is switched to.
@@ -82,14 +83,7 @@ pub struct PendingSet {
 
 impl SetStore {
     pub fn lock(folder: &Path, progress: &Progress) -> Result<Self> {
-        // Jobs and the gateway run as other users, who must be able to read what is installed.
-        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
-        let lock = fs::create_dir_all(folder).and_then(|()| File::create(folder.join("lock")));
-        let lock = lock.with_context(|| format!("cannot write to {}", folder.display()))?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            progress.step("Waiting for another `cordon packages`");
-        }
-        lock.lock()?;
+        let lock = FolderLock::take(folder, || progress.step("Waiting for another `cordon packages`"))?;
         Ok(Self { folder: folder.canonicalize()?, lock })
     }
 
@@ -109,12 +103,9 @@ impl SetStore {
         let text = format!("version = {FORMAT_VERSION}\n\n{}", toml::to_string(manifest)?);
         fs::write(change.folder().join(MANIFEST), text)?;
         seal(change.folder())?;
-        let next = self.folder.join("next");
-        let _ = fs::remove_file(&next);
-        symlink(change.folder().strip_prefix(&self.folder)?, &next)?;
-        // After a power cut, `current` must not point to half a set.
-        nix::unistd::syncfs(&self.lock)?;
-        fs::rename(&next, self.folder.join("current")).context("cannot switch to the new set")?;
+        self.lock.sync()?;
+        let name = change.folder().strip_prefix(&self.folder)?;
+        replace_link(&self.folder.join("current"), name, &self.folder.join("next"))?;
         let kept = [Some(change.new.keep()), change.old];
         let mounted = mounted_names(PREFIX);
         for entry in fs::read_dir(&self.folder)?.flatten() {

@@ -3,7 +3,7 @@
 //! The kernel hands an orphan to the PID 1 of its pid namespace, so a middle process forks and exits. That process
 //! shares the template's memory, as a child of vfork(2) does, so the page tables are copied only once.
 
-use crate::job::{StepFailed, check};
+use crate::job::{CLONE_INTO_CGROUP, CloneArgs, StepFailed, check};
 use crate::request::report_failure;
 use crate::{_exit, FAILED};
 use core::arch::asm;
@@ -18,25 +18,7 @@ unsafe extern "C" {
 const SYS_CLONE3: usize = 435;
 const CLONE_VM: u64 = 0x100;
 const CLONE_VFORK: u64 = 0x4000;
-const CLONE_INTO_CGROUP: u64 = 1 << 33;
 const SIGCHLD: u64 = 17;
-
-/// The kernel's `struct clone_args`. This library has no `std`, so it cannot include `sys/process.rs`, which has it too.
-#[repr(C)]
-#[derive(Default)]
-struct CloneArgs {
-    flags: u64,
-    pidfd: u64,
-    child_tid: u64,
-    parent_tid: u64,
-    exit_signal: u64,
-    stack: u64,
-    stack_size: u64,
-    tls: u64,
-    set_tid: u64,
-    set_tid_size: u64,
-    cgroup: u64,
-}
 
 pub enum Side {
     /// By now the middle process has been reaped.

@@ -35,6 +35,26 @@ const SECCOMP_FILTER_FLAG_NEW_LISTENER: c_ulong = 1 << 3;
 /// From Linux 5.19: a call that the listener has taken is no longer interrupted by signals.
 const SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV: c_ulong = 1 << 5;
 
+/// libc's constant overflows to 0 on glibc.
+pub const CLONE_INTO_CGROUP: u64 = 1 << 33;
+
+/// The kernel's `struct clone_args`.
+#[repr(C)]
+#[derive(Default)]
+pub struct CloneArgs {
+    pub flags: u64,
+    pub pidfd: u64,
+    pub child_tid: u64,
+    pub parent_tid: u64,
+    pub exit_signal: u64,
+    pub stack: u64,
+    pub stack_size: u64,
+    pub tls: u64,
+    pub set_tid: u64,
+    pub set_tid_size: u64,
+    pub cgroup: u64,
+}
+
 pub struct StepFailed {
     /// What could not be done, in words that follow "cannot".
     pub step: &'static str,

@@ -1,5 +1,6 @@
 //! Making, naming and ending processes.
 
+use super::job::{CLONE_INTO_CGROUP, CloneArgs};
 use super::result::checked;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::SigSet;
@@ -7,26 +8,6 @@ use nix::unistd::Pid;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-
-/// libc's constant overflows to 0 on glibc.
-const CLONE_INTO_CGROUP: u64 = 1 << 33;
-
-/// The kernel's `struct clone_args`.
-#[repr(C)]
-#[derive(Default)]
-struct CloneArgs {
-    flags: u64,
-    pidfd: u64,
-    child_tid: u64,
-    parent_tid: u64,
-    exit_signal: u64,
-    stack: u64,
-    stack_size: u64,
-    tls: u64,
-    set_tid: u64,
-    set_tid_size: u64,
-    cgroup: u64,
-}
 
 /// How a child differs from a plain fork.
 #[derive(Default)]

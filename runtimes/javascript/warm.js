@@ -4,6 +4,8 @@
 const fs = require("fs");
 
 const COMMAND_FD = 3;
+const ownNames = Object.keys(process.env);
+const ownPairs = ownNames.map((name) => `${name}=${process.env[name]}`);
 
 // Loads and compiles what printing needs. The real streams stay untouched, since opening one changes its pipe.
 function warmUpConsole() {
@@ -14,7 +16,8 @@ function warmUpConsole() {
 }
 
 // Reads the job's command, which blocks until there is a job. It is a list of NUL-terminated words: the number of
-// arguments, the arguments (starting with the program and the script), then the environment as NAME=VALUE.
+// arguments, the arguments (starting with the program, Node's options and the script), then the environment as
+// NAME=VALUE.
 function takeJob() {
   const words = fs.readFileSync(COMMAND_FD, "utf8").split("\0").slice(0, -1);
   fs.closeSync(COMMAND_FD);
@@ -22,18 +25,31 @@ function takeJob() {
     process.exit(0);
   }
   const end = 1 + Number(words[0]);
-  process.argv.push(...words.slice(3, end));
-  for (const name of Object.keys(process.env)) {
+  const script = words.findIndex((word, index) => index > 1 && !word.startsWith("-"));
+  process.argv.push(...words.slice(script + 1, end));
+  takeVariables(words.slice(end));
+}
+
+// Changing a variable is slow, so those at the front that have the right names stay. The order is a cold start's.
+function takeVariables(pairs) {
+  const names = pairs.map((pair) => pair.slice(0, pair.indexOf("=")));
+  let kept = 0;
+  while (kept < ownNames.length && ownNames[kept] === names[kept]) {
+    kept++;
+  }
+  for (const name of ownNames.slice(kept)) {
     delete process.env[name];
   }
-  for (const pair of words.slice(end)) {
-    const equals = pair.indexOf("=");
-    process.env[pair.slice(0, equals)] = pair.slice(equals + 1);
-  }
+  pairs.forEach((pair, index) => {
+    if (index >= kept || pair !== ownPairs[index]) {
+      process.env[names[index]] = pair.slice(names[index].length + 1);
+    }
+  });
 }
 
 // Workers load this file too.
 if (require("worker_threads").isMainThread) {
+  require("./size.js");
   warmUpConsole();
   takeJob();
 }

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 CHANNEL = 3
 # Among the modules to preload, this stands for the session driver.
 SESSION = "cordon_session"
+CPU_COUNT = "PYTHON_CPU_COUNT"
 
 # Kept alive, though `sys.modules` no longer lists them.
 hidden: list[object] = []
@@ -111,7 +112,19 @@ def _take_on(command: bytes) -> None:
     arguments = [os.fsdecode(word) for word in words[3:end]]
     sys.argv += arguments
     getattr(sys, "orig_argv", []).extend(arguments)
+    templates_cores = os.environ.get(CPU_COUNT)
     os.environb.clear()
     for pair in words[end:]:
         name, _, value = pair.partition(b"=")
         os.environb[name] = value
+    if sys.version_info >= (3, 13) and os.environ.get(CPU_COUNT) != templates_cores:
+        _count_cores(int(os.environ[CPU_COUNT]))
+
+
+def _count_cores(cores: int) -> None:
+    """The interpreter read its variable for this when the template started."""
+
+    def cpu_count() -> int:
+        return cores
+
+    vars(os).update(cpu_count=cpu_count, process_cpu_count=cpu_count)

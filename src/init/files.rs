@@ -1,6 +1,6 @@
 //! What the gateway can ask of a session's PID 1. Each request comes on a channel of its own, and gets one reply there.
 
-use crate::job::{ReturnFiles, WorkPath};
+use crate::job::{ReturnFiles, Size, WorkPath};
 use serde::{Deserialize, Serialize};
 use wire::{DiskUsage, Fd};
 
@@ -13,6 +13,7 @@ pub struct StartOptions {
     pub saves_session: bool,
     /// Whether the command starts a session's agent.
     pub has_agent: bool,
+    pub size: Size,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -5,8 +5,11 @@ mod collect;
 mod files;
 mod serve;
 mod session;
+mod size_files;
+mod size_folder;
 mod snapshot;
 mod workspace;
 
 pub use files::{Done, FileOperation, FileReply, FileRequest, ListedFile, StartOptions};
 pub use serve::serve;
+pub use size_files::{Processor, sys_entries};

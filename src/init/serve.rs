@@ -4,6 +4,7 @@
 use super::collect::{self, Baseline};
 use super::files::StartOptions;
 use super::session::Session;
+use super::size_folder::SizeFolder;
 use super::workspace::{self, disk_usage};
 use crate::archive::{self, Extent};
 use crate::job::{MAX_FILES, ReturnFiles, WorkPath};
@@ -25,6 +26,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use wire::channel::Channel;
 use wire::{Exit, now};
 
+const CANNOT_SHOW_SIZE: &str = "cannot write the files of the job's size";
+
 enum Wake {
     Request(InitRequest),
     MainEnded(Exit),
@@ -38,6 +41,7 @@ enum Work {
 
 pub fn serve(mut init: ConfinedInit) -> Result<()> {
     let mut watch = Watch::new(init.supervisor, init.main, init.main_schedstat.take())?;
+    let size_folder = SizeFolder::prepare(&init.size_folder).context(CANNOT_SHOW_SIZE)?;
     let mut killed_at_once = None;
     let request = match watch.next()? {
         Wake::Request(request) => request,
@@ -49,7 +53,7 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     let InitRequest::Start { input, output } = request else { return Ok(()) };
     let output: File = output.into_owned()?;
     let main_before = watch.sample_main();
-    let mut work = start_job(&mut init, input.into_owned()?)?;
+    let mut work = start_job(&mut init, &size_folder, input.into_owned()?)?;
     let exit = match killed_at_once {
         Some(exit) => exit,
         None => loop {
@@ -89,11 +93,12 @@ fn start_of_killed_job(init: &ConfinedInit, exit: Exit) -> Result<InitRequest> {
 }
 
 /// Saves the job's files, and gives the launcher its command.
-fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
+fn start_job(init: &mut ConfinedInit, size_folder: &SizeFolder, input: File) -> Result<Work> {
     let mut entries = archive::index(&input, MAX_FILES + 3)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
-    let StartOptions { returned, saves_session, has_agent } = serde_json::from_slice(&next_part()?)?;
+    let StartOptions { returned, saves_session, has_agent, size } = serde_json::from_slice(&next_part()?)?;
+    size_folder.show(&init.size_folder, size).context(CANNOT_SHOW_SIZE)?;
     let agent = if has_agent { Some(init.main) } else { None };
     let session = init
         .storage

@@ -9,6 +9,7 @@ mod problem;
 mod random;
 mod request;
 mod result;
+mod size;
 mod text;
 
 pub use environment::ChosenEnvironment;
@@ -26,6 +27,7 @@ pub use result::{
     Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun, Start,
     Status, Usage,
 };
+pub use size::Size;
 pub use text::{name_of, quoted};
 pub use wire::MIB;
 

@@ -69,8 +69,8 @@ pub fn plan(
 
     let keep =
         |path: &str| RootEntry::Bind { source: path.into(), path: path.into(), device: path == "/dev" };
-    root.over_overlay.extend(["/dev", "/proc", "/run/cordon"].map(keep));
-    let is_mount_point = |entry: &&RootEntry| matches!(entry, RootEntry::Folder(path) if !path.starts_with("/dev") && !path.starts_with("/proc"));
+    root.over_overlay.extend(["/dev", "/proc", "/run/cordon", "/sys"].map(keep));
+    let is_mount_point = |entry: &&RootEntry| matches!(entry, RootEntry::Folder(path) if !["/dev", "/proc", "/sys"].iter().any(|kept| path.starts_with(kept)));
     root.over_overlay.extend(own.iter().filter(is_mount_point).cloned());
     Ok(root)
 }

@@ -2,6 +2,7 @@
 
 use super::user_files::{user_binds, user_files};
 use crate::environment::identity_entries;
+use crate::init::{Processor, sys_entries};
 use crate::job::USER_HOME;
 use crate::runtime::{HELPER_FOLDER, Runtimes, helper_files};
 use anyhow::{Context, Result, ensure};
@@ -83,7 +84,7 @@ impl RootPlan {
         let links: BTreeMap<_, _> =
             runtimes.found.iter().rev().flat_map(|runtime| runtime.links.clone()).collect();
         self.image.extend(links.into_iter().map(|(path, target)| RootEntry::Link { path, target }));
-        self.runtime_paths.push(HELPER_FOLDER.into());
+        self.runtime_paths.extend([HELPER_FOLDER.into(), "/sys".into()]);
     }
 
     /// Shows a folder or file of the host's at `path`, as a part of `$runtime`.
@@ -237,6 +238,7 @@ pub fn own_entries(has_own_binary: bool, has_volumes: bool) -> Result<Vec<RootEn
         path: path.into(),
         device: true,
     }));
+    entries.extend(sys_entries(&Processor::of_host()?)?);
     for (name, content) in helper_files() {
         entries.push(RootEntry::File { path: Path::new(HELPER_FOLDER).join(name), content: content.into() });
     }

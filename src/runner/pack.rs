@@ -3,7 +3,7 @@
 use super::proxied;
 use crate::archive;
 use crate::init::StartOptions;
-use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, WorkPath};
+use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, Size, WorkPath};
 use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
 use std::borrow::Cow;
@@ -41,7 +41,8 @@ pub fn unpackable(error: io::Error) -> Problem {
 /// The code is saved as `file`, if that is given.
 pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[String]) -> io::Result<File> {
     let (argv, env) = with_network_and_env(job, runtime, argv.to_vec(), runtime.environment(&job.limits));
-    let options = StartOptions { returned: job.return_files, ..StartOptions::default() };
+    let options =
+        StartOptions { returned: job.return_files, size: Size::of(&job.limits), ..StartOptions::default() };
     let code = source(&job.code, runtime.definition.convert_crlf);
     with_command(job, &wire::command::encode(&argv, &env), &options, file.map(|file| (file, &*code)))
 }

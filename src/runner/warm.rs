@@ -6,7 +6,7 @@ use super::launch::WarmStart;
 use super::pattern::pattern;
 use super::pool::{PoolKey, TemplateKey};
 use crate::config::Tenant;
-use crate::job::{Job, Limits, Problem, WorkPath};
+use crate::job::{Job, Problem, Size, WorkPath};
 use crate::runtime::{Mode, Preload, Preloads, Runtime, SHELL, Warm};
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -118,7 +118,7 @@ pub fn learn_from_run(cells: &Cells, job: &Job, tenant: &str) -> Result<(), Prob
 
 fn key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str) -> Option<PoolKey> {
     // With a network it could install another version of a library that the template has loaded.
-    if !job.network.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() {
+    if !job.network.is_empty() || !has_templates_cores(job) {
         return None;
     }
     let recent = cells.session_imports.recent(tenant, &runtime.name);
@@ -164,7 +164,8 @@ pub fn pool_key(
         tenant.clone_into(&mut template.tenant);
     }
     let (policy, volumes) = (job.policy.clone(), job.volumes.clone());
-    PoolKey { template, mode, policy, disk_mb: job.limits.disk_mb, features, volumes }
+    let memory_mb = if mode == Some(Mode::Ahead) { Some(job.limits.memory_mb) } else { None };
+    PoolKey { template, mode, policy, memory_mb, disk_mb: job.limits.disk_mb, features, volumes }
 }
 
 /// What the job's template should have imported, if it can start warm. `modules` gives the top-level
@@ -210,6 +211,11 @@ fn needs_cold_start(job: &Job, runtime: &Runtime, warm: &Warm) -> bool {
         || job.limits.processes < warm.min_processes
         || job.env.keys().any(|name| prefixes(warm).any(|prefix| name.starts_with(prefix)))
         || file_names(job).any(|name| warm.cold_files.iter().any(|cold| cold == name))
+}
+
+/// A template's libraries size their thread pools for the default limits.
+fn has_templates_cores(job: &Job) -> bool {
+    Size::of(&job.limits).cores() == Size::default().cores()
 }
 
 /// Every file and folder name in the paths of the job's files.
@@ -268,7 +274,7 @@ fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
             pattern(&format!(r#"(?-u)(environ|putenv)[^\n]{{0,24}}?\b({names})"#))?.is_match(&job.code),
         )
     };
-    if named.is_empty() || job.limits.cores() != Limits::DEFAULT.cores() || sets_variables()? {
+    if named.is_empty() || !has_templates_cores(job) || sets_variables()? {
         return Ok(Preloads::default());
     }
     Ok(warm.with_companions(&named))
@@ -277,7 +283,7 @@ fn preloads(job: &Job, warm: &Warm) -> Result<Preloads, Problem> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::job::RunRequest;
+    use crate::job::{Limits, RunRequest};
     use crate::runtime::Runtimes;
     use serde_json::{Value, json};
 

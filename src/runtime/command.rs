@@ -4,11 +4,12 @@ use super::built_in::HELPER_FOLDER;
 use super::definition::{Compile, Definition};
 use super::installed::Runtime;
 use super::options::{COMPILER_ARGS, RUNTIME_ARGS};
+use super::size::size_variables;
 use super::warm::Mode;
-use crate::job::{InputFile, Limits, WorkPath};
+use crate::job::{InputFile, Limits, Size, WorkPath};
 use std::collections::BTreeMap;
 use std::path::Path;
-use wire::catalog::WarmCommand;
+use wire::catalog::{WarmCommand, node_heap_options};
 
 type Variables = BTreeMap<String, String>;
 
@@ -55,7 +56,15 @@ impl Runtime {
             Mode::Fork => Some(warm.preload.iter().map(|group| group.modules.clone()).collect()),
             Mode::Ahead => None,
         };
-        let argv = self.command(&CommandInputs::usual(&self.definition), &Limits::DEFAULT);
+        let mut argv = self.command(&CommandInputs::usual(&self.definition), &Limits::DEFAULT);
+        if warm.mode == Mode::Ahead {
+            // Each cell's launcher fills these in for the memory limit of its pool.
+            for (placeholder, option) in node_heap_options(Limits::DEFAULT.memory_mb) {
+                for text in argv.iter_mut().chain(env.values_mut()) {
+                    *text = text.replace(&option, placeholder);
+                }
+            }
+        }
         Some(WarmCommand { argv, env, preload_groups })
     }
 
@@ -116,6 +125,7 @@ impl Runtime {
         ];
         let common = common.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
         common
+            .chain(size_variables(Size::of(limits)))
             .chain(self.variables(&self.definition.env, limits))
             .chain(self.given_variables.clone())
             .collect()
@@ -125,13 +135,17 @@ impl Runtime {
         if !text.contains('{') {
             return text.to_owned();
         }
+        let mut text = text.to_owned();
+        for (placeholder, option) in node_heap_options(limits.memory_mb) {
+            text = text.replace(placeholder, &option);
+        }
         text.replace("{program}", &self.program.to_string_lossy())
             .replace("{engine}", &self.engine.as_ref().unwrap_or(&self.program).to_string_lossy())
             .replace("{usual_path}", &self.usual_path())
             .replace("{helpers}", HELPER_FOLDER)
             .replace("{bin}", folder_of(&self.program))
             .replace("{folder}", &format!("{HELPER_FOLDER}/{}", self.name))
-            .replace("{cores}", &limits.cores().to_string())
+            .replace("{cores}", &Size::of(limits).cores().to_string())
             .replace("{memory_mb}", &limits.memory_mb.to_string())
             .replace("{thread_stack_mb}", &limits.stack_mb.min(MAX_THREAD_STACK_MB).to_string())
     }

@@ -11,6 +11,7 @@ mod outline;
 pub mod packages;
 mod runtimes;
 mod shim;
+mod size;
 mod warm;
 
 pub use built_in::{HELPER_FOLDER, SESSION_COMMANDS_FOLDER, helper_files};

@@ -145,15 +145,28 @@ impl Preloads {
 }
 
 impl WarmCommand {
-    /// As [`crate::command::encode`] writes it.
-    pub fn encode(&self, preloads: Preloads) -> Vec<u8> {
-        let mut env = self.env.clone();
+    /// As [`crate::command::encode`] writes it. `memory_mb` is the cell's limit, for a runtime that starts in one.
+    pub fn encode(&self, preloads: Preloads, memory_mb: Option<u64>) -> Vec<u8> {
+        let (mut argv, mut env) = (self.argv.clone(), self.env.clone());
+        for (placeholder, option) in memory_mb.into_iter().flat_map(node_heap_options) {
+            argv.iter_mut().chain(env.values_mut()).for_each(|text| *text = text.replace(placeholder, &option));
+        }
         if let Some(groups) = &self.preload_groups {
             let modules: Vec<&str> = preloads.pick(groups).flatten().map(String::as_str).collect();
             env.insert(PRELOAD_VARIABLE.to_owned(), modules.join(" "));
         }
-        crate::command::encode(&self.argv, &env)
+        crate::command::encode(&argv, &env)
     }
+}
+
+/// Each with its placeholder. V8 collects ever more often as its heap nears the maximum, and with a lower one it
+/// would abort programs that fit.
+pub fn node_heap_options(memory_mb: u64) -> [(&'static str, String); 2] {
+    let semi_space_mb = (memory_mb / 32).clamp(1, 16);
+    [
+        ("{node_old_space}", format!("--max-old-space-size={memory_mb}")),
+        ("{node_semi_space}", format!("--max-semi-space-size={semi_space_mb}")),
+    ]
 }
 
 impl Catalog {

@@ -28,6 +28,8 @@ pub const JOB_ID: u32 = 1000;
 pub const HOSTNAME: &str = "cordon";
 pub const WORK_FOLDER: &str = "/work";
 pub const VOLUMES_FOLDER: &str = "/volumes";
+/// Each cell mounts its own, for the files that tell a job its size. The rest of `/sys` links to them.
+pub const SIZE_FOLDER: &str = "/sys/cordon";
 /// Where a job with a network finds its proxy. The port is below those that the kernel hands out.
 pub const PROXY_ADDRESS: &str = "127.0.0.1:3128";
 

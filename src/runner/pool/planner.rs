@@ -255,6 +255,7 @@ impl Planner {
             root: key.template.root.clone(),
             policy: key.policy.clone(),
             limits: CellLimits {
+                memory_mb: key.memory_mb.unwrap_or(self.settings.limits.memory_mb),
                 disk_mb: key.disk_mb,
                 stack_mb: key.template.stack_mb,
                 ..self.settings.limits
@@ -295,6 +296,7 @@ mod tests {
             template,
             mode: Some(Mode::Fork),
             policy: "default".into(),
+            memory_mb: None,
             disk_mb: 64,
             features: Features::default(),
             volumes: Vec::new(),

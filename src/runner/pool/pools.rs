@@ -25,6 +25,8 @@ pub struct PoolKey {
     /// `None` for a runtime that cannot start before its job. Only its cell is then built ahead.
     pub mode: Option<Mode>,
     pub policy: String,
+    /// Only for a runtime that starts ahead, since it sizes its heap then.
+    pub memory_mb: Option<u64>,
     pub disk_mb: u64,
     pub features: Features,
     pub volumes: Vec<String>,
@@ -231,6 +233,7 @@ mod tests {
             template,
             mode: Some(Mode::Ahead),
             policy: "default".into(),
+            memory_mb: None,
             disk_mb,
             features: Features::default(),
             volumes: Vec::new(),

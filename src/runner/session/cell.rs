@@ -6,7 +6,7 @@ use super::interpreter::Interpreter;
 use crate::agent::protocol::{FIRST_INTERPRETER, Handover};
 use crate::async_channel::AsyncChannel;
 use crate::init::{Done, FileOperation, FileReply, FileRequest, StartOptions};
-use crate::job::{Code, Denied, Isolation, Job, Limits, Login, MIB, Problem, ReturnFiles};
+use crate::job::{Code, Denied, Isolation, Job, Limits, Login, MIB, Problem, ReturnFiles, Size};
 use crate::memory_file::{pack, sealed};
 use crate::runner::client::{self, CellHandle, Ticket};
 use crate::runner::control::{Control, EgressProxy};
@@ -113,7 +113,12 @@ impl SessionCell {
         let agent =
             wire::command::encode(&settings.own_program(job, crate::agent::ARGUMENT), &Default::default());
         let command = if has_agent { agent } else { interpreter.clone() };
-        let options = StartOptions { returned: ReturnFiles::None, saves_session: disk.is_none(), has_agent };
+        let options = StartOptions {
+            returned: ReturnFiles::None,
+            saves_session: disk.is_none(),
+            has_agent,
+            size: Size::of(&job.limits),
+        };
         let input = archive::with_command(job, &command, &options, None);
 
         let mut limits = if has_agent { job.limits.with_agent() } else { job.limits };

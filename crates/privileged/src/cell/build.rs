@@ -46,6 +46,8 @@ pub struct ConfinedInit<'a> {
     /// For a session: the folder that holds all of its writable ones.
     pub storage: Option<OwnedFd>,
     pub disk_mb: u64,
+    /// The only way to write in [`wire::SIZE_FOLDER`].
+    pub size_folder: OwnedFd,
 }
 
 /// The rest of a PID 1's life, which needs no privilege.
@@ -89,6 +91,7 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     prctl::set_pdeathsig(Signal::SIGKILL)?;
 
     let (storage, paths) = mount_filesystems(shared, &plan)?;
+    let size_folder = mounts::mount_size_folder().context("cannot mount the files of the job's size")?;
     let Connections { equipment, mut streams, mut command } = connect(shared, &plan, &paths)?;
     let mut namespaces = Vec::new();
     if let MainProcess::Fork(template) = &plan.main {
@@ -114,8 +117,18 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     drop((cgroup, main_process, disk_helper));
     confine_self(shared, storage.as_ref())?;
     supervisor.send(&InitEvent::Ready(BuiltCell { streams, seccomp_listener, main, namespaces }))?;
-    let command = Some(command);
-    Ok(ConfinedInit { supervisor, launcher, main: MAIN, main_schedstat, command, work, storage, disk_mb })
+    let (main, command) = (MAIN, Some(command));
+    Ok(ConfinedInit {
+        supervisor,
+        launcher,
+        main,
+        main_schedstat,
+        command,
+        work,
+        storage,
+        disk_mb,
+        size_folder,
+    })
 }
 
 fn fork_launcher(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<()> {

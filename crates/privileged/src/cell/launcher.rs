@@ -86,7 +86,7 @@ fn launch(shared: &Shared, plan: &CellPlan, init: &Channel) -> Result<Infallible
     let MainProcess::Runtime(name) = &plan.main else { return execute(&read_to_end(&given.command)?) };
     let command = shared.catalog.warm_command(&plan.root, name).context("the runtime is unknown")?;
     read(init, &mut [0; 8])?; // PID 1 writes once it has set this process's resource limits
-    execute(&command.encode(Preloads::default()))
+    execute(&command.encode(Preloads::default(), Some(plan.memory_mb)))
 }
 
 fn connect_streams(plan: &CellPlan, given: &Equipment) -> Result<()> {

@@ -5,7 +5,7 @@ use crate::sys::mount::{attach_tree, clone_tree};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
-use nix::sys::stat::{Mode, fstat, umask};
+use nix::sys::stat::{Mode, SFlag, fstat, mknodat, umask};
 use nix::unistd::{chdir, pivot_root};
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
@@ -13,7 +13,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use wire::catalog::{Root, RootEntry, SCRATCH_FOLDERS};
-use wire::{Fd, VOLUMES_FOLDER};
+use wire::{Fd, SIZE_FOLDER, VOLUMES_FOLDER};
 
 /// Files of `/proc` that tell of the host and that no program needs.
 const MASKED: [&str; 3] = ["/proc/cmdline", "/proc/kallsyms", "/proc/keys"];
@@ -33,14 +33,10 @@ pub fn mount_scratch(
     Attachments { disk, lower_layer, volumes }: &Attachments,
     has_writable_root: bool,
 ) -> Result<OwnedFd> {
-    let mount_tmpfs = |path| {
-        let options = format!("size={disk_mb}m,nr_inodes={}", most_inodes(disk_mb));
-        mount_new("tmpfs", path, PLAIN, &format!("{options},huge=never"))
-            .or_else(|_| mount_new("tmpfs", path, PLAIN, &options))
-    };
+    let limits = format!("size={disk_mb}m,nr_inodes={}", most_inodes(disk_mb));
     match disk {
         Some(disk) => attach_tree(disk, Path::new("/tmp")).context("cannot attach the session's disk")?,
-        None => mount_tmpfs("/tmp")?,
+        None => mount_tmpfs("/tmp", &limits)?,
     }
     umask(Mode::empty());
     if has_writable_root || lower_layer.is_some() {
@@ -51,7 +47,7 @@ pub fn mount_scratch(
         bind_scratch(&format!("/tmp/{index}"), mode, folder)?;
     }
     if disk.is_some() {
-        mount_tmpfs("/dev/shm")?;
+        mount_tmpfs("/dev/shm", &limits)?;
     }
     umask(Mode::from_bits_truncate(0o022));
     make_way(&root.over_scratch, Path::new("/"))?;
@@ -131,6 +127,24 @@ pub fn mount_kernel_folders() -> Result<()> {
         }
     }
     mount_new("devpts", "/dev/pts", MsFlags::MS_NOSUID | MsFlags::MS_NOEXEC, "ptmxmode=666,max=16")
+}
+
+/// Mounts the folder that tells a job its size, read-only. Gives the writable mount that lies hidden beneath it.
+pub fn mount_size_folder() -> Result<OwnedFd> {
+    mount_tmpfs(SIZE_FOLDER, "mode=755")?;
+    let (folder, writable) = (Path::new(SIZE_FOLDER), fs::File::open(SIZE_FOLDER)?);
+    attach_tree(clone_tree(folder, libc::MOUNT_ATTR_RDONLY)?, folder)?;
+    for name in ["cpuinfo", "meminfo", "stat"] {
+        mknodat(&writable, name, SFlag::S_IFREG, Mode::from_bits_truncate(0o644), 0)?;
+        bind(&format!("{SIZE_FOLDER}/{name}"), &format!("/proc/{name}"))?;
+    }
+    Ok(writable.into())
+}
+
+/// A kernel without huge pages refuses the option that turns them off.
+fn mount_tmpfs(path: &str, options: &str) -> Result<()> {
+    mount_new("tmpfs", path, PLAIN, &format!("{options},huge=never"))
+        .or_else(|_| mount_new("tmpfs", path, PLAIN, options))
 }
 
 pub fn mount_new(kind: &str, path: &str, flags: MsFlags, options: &str) -> Result<()> {

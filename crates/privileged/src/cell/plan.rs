@@ -13,6 +13,7 @@ use wire::{Fd, HostInfo, Layer};
 pub struct CellPlan {
     pub root: String,
     pub policy: String,
+    pub memory_mb: u64,
     pub disk_mb: u64,
     pub stack_mb: u64,
     pub main: MainProcess,

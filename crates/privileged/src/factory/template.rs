@@ -61,5 +61,5 @@ fn launch(shared: &Shared, plan: &TemplatePlan, supervisor: &Channel) -> Result<
     prctl::set_no_new_privs()?;
     pass_on_as_3(supervisor.as_fd())?;
     confine::set_stack_limit(plan.spec.stack_mb)?;
-    launcher::execute(&command.encode(plan.spec.preloads))
+    launcher::execute(&command.encode(plan.spec.preloads, None))
 }

@@ -199,6 +199,7 @@ impl Cells {
             disk_helper,
             root: spec.root.clone(),
             policy: spec.policy.clone(),
+            memory_mb: spec.limits.memory_mb,
             disk_mb: spec.limits.disk_mb,
             stack_mb: spec.limits.stack_mb,
             main,

@@ -100,7 +100,10 @@ def test_start_up_variables_take_effect_only_inside(client, canaries):
     assert canaries.file.read_text() == "canary"
 
 
-@pytest.mark.parametrize("path", ["/sys", "/etc/shadow", "/etc/ssh", "/etc/ssl/private", "/var/log"])
+@pytest.mark.parametrize(
+    "path",
+    ["/sys/kernel", "/sys/class", "/sys/block", "/etc/shadow", "/etc/ssh", "/etc/ssl/private", "/var/log"],
+)
 def test_host_path_is_absent(client, path):
     assert evaluate(client, f"os.path.exists({path!r})") is False
 

@@ -90,6 +90,14 @@ def test_a_job_has_the_images_files_and_variables_under_every_layer(acme, unpool
         assert result["isolation"] | {"start": ""} == on_host | {"start": "", "environment": "debian"}
 
 
+def test_a_job_and_a_session_on_disk_see_their_size(acme):
+    code = "nproc; cat /sys/devices/system/cpu/online /sys/fs/cgroup/memory.max"
+    limits, expected = {"memory_mb": 200}, f"1\n0\n{200 << 20}\n"
+    assert acme.run(code, "bash", limits=limits)["stdout"] == expected
+    with Stored(acme, limits=limits) as session:
+        assert session.output(code) == expected
+
+
 def test_a_language_that_the_image_lacks_is_refused(acme):
     reply = acme.post("/v1/run", {"language": "c", "code": ""})
     assert reply.status == 422

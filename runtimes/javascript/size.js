@@ -11,7 +11,7 @@ if (os.availableParallelism) {
   };
 }
 
-// This option is cordon's, and `new Worker` throws if a program passes it on in `execArgv`.
+// cordon puts this option first, and `new Worker` throws if a program passes it on in `execArgv`.
 if (/^--max-semi-space-size=/.test(process.execArgv[0])) {
   process.execArgv.shift();
 }

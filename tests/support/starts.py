@@ -21,7 +21,13 @@ class WarmClient(Client):
         if result["isolation"]["start"] == "cold":
             # Templates are chosen by the text of the code, so a comment will do.
             mention = "".join(f"# {line}\n" for line in code.splitlines() if "import" in line)
-            run_warm(Client(self.address, self.key), mention if language.startswith("py") else "", language)
+            plain = Client(self.address, self.key)
+            if language.startswith("py"):
+                run_warm(plain, mention, language)
+            else:
+                # Node has a pool for each memory limit.
+                memory_mb = fields.get("limits", {}).get("memory_mb", 0)
+                run_warm(plain, "", language, limits={"memory_mb": memory_mb} if memory_mb >= 64 else {})
             result = super().run(code, language, **fields)
         if result["isolation"]["start"] == "cold":
             assert _may_start_cold(fields) or self.renames_module(code, language), result

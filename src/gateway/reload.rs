@@ -158,7 +158,7 @@ fn keep_pools_warm(runner: &Runner, snapshot: &Snapshot) {
         let limits = config.job_defaults().clamped(&tenant.ceilings(config.ceilings()));
         let default = tenant.default_environment().and_then(|name| settings.environment_named(&name));
         let runtimes = default.and_then(|environment| environment.runtimes.as_ref().ok());
-        for language in snapshot.languages.interpreted() {
+        for language in snapshot.languages.primary() {
             if let Ok(runtime) = runtimes.unwrap_or(&settings.runtimes).get(language) {
                 runner.keep_warm(runtime, tenant.name(), limits);
             }

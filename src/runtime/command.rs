@@ -127,6 +127,7 @@ impl Runtime {
         }
         text.replace("{program}", &self.program.to_string_lossy())
             .replace("{engine}", &self.engine.as_ref().unwrap_or(&self.program).to_string_lossy())
+            .replace("{engine_bin}", self.program_folder())
             .replace("{usual_path}", &self.usual_path())
             .replace("{helpers}", HELPER_FOLDER)
             .replace("{bin}", folder_of(&self.program))

@@ -9,6 +9,7 @@ mod installed;
 mod options;
 mod outline;
 pub mod packages;
+mod precedence;
 mod runtimes;
 mod shim;
 mod warm;

@@ -3,7 +3,7 @@
 use super::built_in::BUILT_IN;
 use super::definition::{Definition, RuntimeChoice};
 use super::installed::Runtime;
-use super::{find, packages};
+use super::{find, packages, precedence};
 use crate::document::Document;
 use crate::job::{Problem, quoted};
 use anyhow::{Context, Result};
@@ -37,6 +37,8 @@ pub struct Runtimes {
     pub(super) python_packages: packages::Versions,
     /// The name of the image that they are in, if they are not the host's.
     pub(super) image: Option<String>,
+    /// File endings for which one of the operator's languages goes before a built-in one, with its name.
+    pub(super) own_endings: BTreeMap<String, String>,
 }
 
 impl Runtimes {
@@ -61,14 +63,17 @@ impl Runtimes {
     /// Reads the definitions, and finds their programs on the host.
     pub fn find(Sources { folder, choices, only, .. }: &Sources) -> Result<Self> {
         let mut documents = BTreeMap::from_iter(Document::built_in("runtimes", BUILT_IN));
-        documents.extend(folder.map(Document::read_folder).transpose()?.unwrap_or_default());
-        if let Some(name) = choices.keys().find(|name| !documents.contains_key(*name)) {
-            let known: Vec<_> = documents.keys().map(String::as_str).collect();
-            anyhow::bail!("[runtime.{name}] names no language; there are {}", known.join(", "));
-        }
+        let own_documents = folder.map(Document::read_folder).transpose()?.unwrap_or_default();
+        let own_names = own_documents.iter().map(|(name, _)| name.clone()).collect();
+        documents.extend(own_documents);
         let parse = |(name, document)| Ok((name, Definition::parse(&document)?));
         let mut definitions: Vec<(String, Definition)> =
             documents.into_iter().map(parse).collect::<Result<_>>()?;
+        let own_endings = precedence::prefer_own(&mut definitions, &own_names);
+        let known: Vec<_> = definitions.iter().map(|(name, _)| name.as_str()).collect();
+        if let Some(name) = choices.keys().find(|name| !known.contains(&name.as_str())) {
+            anyhow::bail!("[runtime.{name}] names no language; there are {}", known.join(", "));
+        }
         let asked_for = |name: &str, definition: &Definition| {
             only.is_none_or(|only| {
                 definition.answers_to(name, only.trim())
@@ -82,7 +87,7 @@ impl Runtimes {
         }
         // An engine is found before what runs on it.
         definitions.sort_by_key(|(_, definition)| definition.engine.is_some());
-        let mut runtimes = Self::default();
+        let mut runtimes = Self { own_endings, ..Self::default() };
         for (name, definition) in definitions {
             let choice = choices.get(&name).cloned().unwrap_or_default();
             let context = format!("[runtime.{name}]");
@@ -145,6 +150,9 @@ impl Runtimes {
 
     pub fn language_of(&self, file: &Path) -> Option<&str> {
         let extension = file.extension()?.to_str()?.to_lowercase();
+        if let Some(name) = self.own_endings.get(&extension) {
+            return Some(name);
+        }
         self.all().find(|(_, definition)| definition.extensions.contains(&extension)).map(|(name, _)| name)
     }
 

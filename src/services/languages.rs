@@ -17,40 +17,50 @@ pub struct Language {
 }
 
 pub struct Languages {
-    interpreted: Vec<Language>,
-    /// Tried when first asked for, since compilers would hold up the daemon's start by seconds.
-    compiled: OnceCell<Vec<Language>>,
+    /// The interpreters that have sessions or warm starts. They are tried as the daemon starts.
+    primary: Vec<Language>,
+    /// Tried when first asked for, since they would hold up the daemon's start by seconds.
+    others: OnceCell<Vec<Language>>,
 }
 
 impl Languages {
-    /// Fails unless some interpreter works.
+    /// Fails unless some primary interpreter works.
     pub async fn probe(runner: &Runner, runtimes: &Runtimes) -> anyhow::Result<Self> {
-        let mut interpreted = Vec::new();
-        for runtime in runtimes.found.iter().filter(|runtime| runtime.definition.compile.is_none()) {
-            interpreted.extend(working(runtime, runner.version(runtime).await));
+        let mut primary = Vec::new();
+        for runtime in runtimes.found.iter().filter(|runtime| is_primary(runtime)) {
+            primary.extend(try_out(runner, runtime).await);
         }
-        anyhow::ensure!(!interpreted.is_empty(), "no language works in a cell; run `cordon doctor`");
-        Ok(Self { interpreted, compiled: OnceCell::new() })
+        anyhow::ensure!(!primary.is_empty(), "no language works in a cell; run `cordon doctor`");
+        Ok(Self { primary, others: OnceCell::new() })
     }
 
-    pub fn interpreted(&self) -> impl Iterator<Item = &str> {
-        self.interpreted.iter().map(|language| &*language.language)
+    pub fn primary(&self) -> impl Iterator<Item = &str> {
+        self.primary.iter().map(|language| &*language.language)
     }
 
     pub async fn all(&self, runner: &Runner) -> Vec<Language> {
         let probe = async || {
             let settings = runner.settings();
-            let compiled =
-                settings.runtimes.found.iter().filter(|runtime| runtime.definition.compile.is_some());
-            let tried = join_all(compiled.map(|runtime| try_out(runner, runtime)).collect::<Vec<_>>()).await;
+            let others = settings.runtimes.found.iter().filter(|runtime| !is_primary(runtime));
+            let tried = join_all(others.map(|runtime| try_out(runner, runtime)).collect::<Vec<_>>()).await;
             tried.into_iter().flatten().collect()
         };
-        [&self.interpreted[..], self.compiled.get_or_init(probe).await].concat()
+        [&self.primary[..], self.others.get_or_init(probe).await].concat()
     }
 }
 
+fn is_primary(runtime: &Runtime) -> bool {
+    let definition = &runtime.definition;
+    definition.compile.is_none() && (definition.session.is_some() || definition.warm.is_some())
+}
+
+/// An interpreter that gives its version works. A compiler also needs a linker and libraries, so it builds its example.
 async fn try_out(runner: &Runner, runtime: &Runtime) -> Option<Language> {
-    working(runtime, runner.try_out(runtime).await)
+    let version = match runtime.definition.compile {
+        Some(_) => runner.try_out(runtime).await,
+        None => runner.version(runtime).await,
+    };
+    working(runtime, version)
 }
 
 fn working(runtime: &Runtime, version: Result<String, Problem>) -> Option<Language> {

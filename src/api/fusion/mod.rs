@@ -1,6 +1,7 @@
 //! SandboxFusion's protocol.
 
 mod keep_alive;
+mod languages;
 mod toolchain;
 
 use crate::config::roles::CODE;
@@ -25,11 +26,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// A request for one that this host lacks is a `SandboxError`. Any other unknown name is invalid.
-const LANGUAGES: &str = "python pytest python_gpu python2 nodejs typescript jest react bash cpp gtest go go_test java junit rust csharp php sql \
-    cuda lua R perl D_ut ruby scala julia kotlin_script verilog lean swift racket";
-const PYTEST_FILE: &str = "test_cordon_main.py";
-const PYTEST_MAIN: &str = "import pytest\nraise SystemExit(pytest.main())\n";
 const DEFAULT_SECONDS: f64 = 10.0;
 const OUTPUT_BYTES: u64 = 16 * MIB;
 /// How long a request waits for a rate or a full queue. Its clients take a refusal for a wrong answer.
@@ -151,7 +147,7 @@ async fn run_code(
     Extension(keep_alive): Extension<keep_alive::KeepAlive>,
     JsonBody(mut request): JsonBody<FusionRequest>,
 ) -> Result<Json<FusionResult>, Problem> {
-    if !LANGUAGES.split_whitespace().any(|known| known == request.language)
+    if !languages::is_known(&request.language)
         && jobs.runner.settings().runtimes.name_of(&request.language).is_none()
     {
         return Err(Problem::invalid("language", format_args!("{} is unknown", quoted(&request.language))));
@@ -218,27 +214,25 @@ fn prepare(jobs: &Jobs, caller: Caller, request: FusionRequest) -> Result<Submis
         .filter(|(path, content)| content.is_some() && !path.contains("IGNORE_THIS_FILE"));
     let mut files =
         given.map(|(path, content)| file(&path, None, content)).collect::<Result<Vec<_>, Problem>>()?;
-    let mut language = request.language;
-    let mut code = request.code;
-    let mut args = None;
-    if language == "pytest" {
-        files.push(file(PYTEST_FILE, Some(std::mem::replace(&mut code, PYTEST_MAIN.into())), None)?);
-        language = "python".into();
-        args = Some(["-p", "no:cacheprovider", PYTEST_FILE].map(String::from).into());
-    }
     let settings = jobs.runner.settings();
-    let runtime = default_runtimes(&settings, &caller)?.get(&language)?;
-    // SandboxFusion saves the code under a random name, so a caller may send a `main.py` of its own.
-    let usual = runtime.definition.file.clone();
-    let mut save_as = None;
-    if files.iter().any(|file| file.path == usual) {
-        save_as = WorkPath::new(&format!("cordon_{}", usual.as_str())).ok();
+    let runtimes = default_runtimes(&settings, &caller)?;
+    let program = languages::translate(runtimes, request.language, request.code);
+    if let Some((path, content)) = program.test_file {
+        files.push(file(path, Some(content), None)?);
     }
+    let runtime = runtimes.get(&program.language)?;
+    // SandboxFusion saves the code under a random name, so a caller may send a `main.py` of its own.
+    let mut name = program.save_as.map(str::to_owned);
+    let usual = program.save_as.unwrap_or(runtime.definition.file.as_str());
+    if files.iter().any(|file| file.path.as_str() == usual) {
+        name = Some(format!("cordon_{usual}"));
+    }
+    let save_as = name.and_then(|name| WorkPath::new(&name).ok());
     let request_as_own = RunRequest {
-        language,
-        code: toolchain::source(runtime, code),
-        args,
-        compiler_args: Some(toolchain::compiler_args(runtime)),
+        language: program.language,
+        code: toolchain::source(runtime, program.code),
+        args: program.args,
+        compiler_args: Some([toolchain::compiler_args(runtime), program.compiler_args].concat()),
         runtime_args: Some(toolchain::runtime_args(runtime)),
         stdin: request.stdin,
         files: Some(files),

@@ -1,6 +1,6 @@
 //! Makes cordon's compilers and runtimes judge a program as SandboxFusion's do.
 //!
-//! Python, Node, Bash and Go need nothing, since SandboxFusion runs them with no options. Where an operator's
+//! A language that is not named here needs nothing, since SandboxFusion runs it with no options. Where an operator's
 //! runtime file has no place for the arguments, the request is refused: it would be judged by other rules.
 
 use crate::runtime::Runtime;
@@ -22,12 +22,23 @@ pub fn runtime_args(runtime: &Runtime) -> Vec<String> {
     if runtime.name == "java" { vec!["-ea".to_owned()] } else { Vec::new() }
 }
 
-/// SandboxFusion runs TypeScript with `tsx`, which does not check types.
 pub fn source(runtime: &Runtime, code: String) -> String {
-    if runtime.name != "typescript" {
-        return code;
+    let text = code.strip_prefix('\u{FEFF}').unwrap_or(&code);
+    match runtime.name.as_str() {
+        "php" => with_php_tag(text),
+        "typescript" => without_type_checks(text),
+        _ => code,
     }
-    let code = code.strip_prefix('\u{FEFF}').unwrap_or(&code);
+}
+
+/// SandboxFusion takes PHP with or without its opening tag, and drops the white space before it.
+fn with_php_tag(code: &str) -> String {
+    let code = code.trim_start();
+    if code.starts_with("<?php") { code.to_owned() } else { format!("<?php\n{code}") }
+}
+
+/// SandboxFusion runs TypeScript with `tsx`, which does not check types.
+fn without_type_checks(code: &str) -> String {
     // A `#!` line is allowed only as the first line, so it becomes a comment.
     let comment = if code.starts_with("#!") { "//" } else { "" };
     format!("{NO_TYPE_CHECKS}{comment}{code}")

@@ -1,0 +1,4 @@
+# What a job printed before it was killed must not be lost in a buffer.
+package CordonUnbuffered;
+$| = 1;
+1;

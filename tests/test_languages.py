@@ -2,7 +2,7 @@
 
 Each file has cases in the format of `cases/ordinary.toml`. A case expects no stderr and no files unless it says
 otherwise, and the first is also run as Windows saves it. `fetch` is a program that prints the page at its argument.
-Only `scripts/test-languages` selects the heavy languages.
+`on_dotnet` changes what a case expects of the .NET SDK. Only `scripts/test-languages` selects the heavy languages.
 """
 
 import json
@@ -52,7 +52,10 @@ def for_language(language, *values, name=None):
 
 
 def complete(language, case):
-    expect = dict(case["expect"])
+    case, expect = dict(case), dict(case["expect"])
+    on_dotnet = case.pop("on_dotnet", {})
+    if RUNTIMES.get("csharp", {}).get("program", "").endswith("/dotnet"):
+        expect |= on_dotnet
     if "stderr_has" not in expect:
         expect["stderr"] = ""
     if "file" not in expect:
@@ -74,7 +77,11 @@ def client(web):
 
 @pytest.mark.parametrize(
     "language, case",
-    [for_language(name, name, case, name=case["name"]) for name, file in FILES.items() for case in file["case"]],
+    [
+        for_language(name, name, case, name=case["name"])
+        for name, file in FILES.items()
+        for case in file["case"]
+    ],
 )
 def test_case(client, language, case):
     check_case(client, complete(language, case))

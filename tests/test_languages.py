@@ -1,8 +1,10 @@
 """Ruby, PHP and the other languages of `cases/languages/NAME.toml`, as their users write them.
 
-Each file has cases in the format of `cases/ordinary.toml`. A case expects no stderr and no files unless it says
-otherwise, and the first is also run as Windows saves it. `fetch` is a program that prints the page at its argument.
-`on_dotnet` changes what a case expects of the .NET SDK. Only `scripts/test-languages` selects the heavy languages.
+Each file has cases in the format of `cases/ordinary.toml`. A case expects no stderr and no files unless it
+says otherwise, and the first is also run as Windows saves it. `on_dotnet` changes what a case expects of the
+.NET SDK. `fetch` is a program that prints the page at its argument.
+
+Only `scripts/test-languages` selects the heavy languages.
 """
 
 import json

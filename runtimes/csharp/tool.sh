@@ -1,3 +1,4 @@
+# shellcheck shell=sh
 # Compiles or runs C#, with the .NET SDK or with Mono.
 #   tool.sh compile|run|version PROGRAM HEAP_MB [ARGUMENT...]
 # PROGRAM is `dotnet` or `mcs`.

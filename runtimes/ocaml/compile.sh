@@ -1,3 +1,4 @@
+# shellcheck shell=sh disable=SC2086  # $sources is a list of words.
 # Compiles OCaml to `main`, with the libraries that come with the compiler.
 #   compile.sh OCAMLOPT FILE [SOURCE...] -- [OPTION...]
 set -euf

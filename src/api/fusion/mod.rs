@@ -218,7 +218,7 @@ fn prepare(jobs: &Jobs, caller: Caller, request: FusionRequest) -> Result<Submis
     let settings = jobs.runner.settings();
     let runtimes = default_runtimes(&settings, &caller)?;
     let program = languages::translate(runtimes, request.language, request.code);
-    if let Some((path, content)) = program.test_file {
+    if let Some((path, content)) = program.started_file {
         files.push(file(path, Some(content), None)?);
     }
     let runtime = runtimes.get(&program.language)?;

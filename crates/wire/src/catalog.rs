@@ -149,9 +149,9 @@ impl WarmCommand {
     pub fn encode(&self, preloads: Preloads, memory_mb: Option<u64>) -> Vec<u8> {
         let (mut argv, mut env) = (self.argv.clone(), self.env.clone());
         for (placeholder, option) in memory_mb.into_iter().flat_map(node_heap_options) {
-            argv.iter_mut()
-                .chain(env.values_mut())
-                .for_each(|text| *text = text.replace(placeholder, &option));
+            for text in argv.iter_mut().chain(env.values_mut()) {
+                *text = text.replace(placeholder, &option);
+            }
         }
         if let Some(groups) = &self.preload_groups {
             let modules: Vec<&str> = preloads.pick(groups).flatten().map(String::as_str).collect();

@@ -77,6 +77,7 @@ fn check_filters(policy: &Policy, arch: Arch) {
 fn direct_verdict(action: Action) -> u32 {
     match action {
         Action::Allow => SECCOMP_RET_ALLOW,
+        Action::Skip => SECCOMP_RET_ERRNO,
         Action::Absent => SECCOMP_RET_ERRNO | libc::ENOSYS as u32,
         Action::Refuse => SECCOMP_RET_ERRNO | libc::EPERM as u32,
         Action::Kill => SECCOMP_RET_KILL_PROCESS,

@@ -15,12 +15,11 @@ if TYPE_CHECKING:
 _cold_modules = set(sys.modules) - {__name__}
 _cold_folders = set(sys.path_importer_cache) | set(sys.path)
 
-import cordon_fork  # noqa: E402
 
+def _install(folder: str) -> None:
+    import cordon_fork
 
-def _install() -> None:
     # Hide this folder and what was imported from it, so that a job finds what a cold start would.
-    folder = os.path.dirname(__file__)
     sys.path.remove(folder)
     for path in set(sys.path_importer_cache) - _cold_folders | {folder}:
         sys.path_importer_cache.pop(path, None)
@@ -41,7 +40,13 @@ def _install() -> None:
     sys.path_hooks.insert(0, hook)
 
 
-_install()
+_folder = os.path.dirname(__file__)
+if os.environ.get("PYTHONPATH", "").partition(os.pathsep)[0] == _folder:
+    _install(_folder)
+else:
+    # A job's subinterpreter, which starts with the module path that the template started with.
+    sys.path.remove(_folder)
+    del sys.modules[__name__]
 
 # Run the host's own sitecustomize. If there is none, `site` expects and ignores the ImportError.
 import sitecustomize  # noqa: E402, F401

@@ -248,6 +248,10 @@ impl<R: Read> Restorer<'_, R> {
     ) -> Result<()> {
         match kind {
             Kind::Folder { is_opaque } => {
+                // The session has put a folder in the place of `/mnt/data`, which the new cell has made again.
+                if nix::fcntl::readlinkat(folder, name).is_ok_and(|target| target == wire::WORK_FOLDER) {
+                    unlinkat(folder, name, UnlinkatFlags::NoRemoveDir)?;
+                }
                 match mkdirat(folder, name, Mode::S_IRWXU) {
                     Ok(()) | Err(Errno::EEXIST) => {}
                     Err(error) => bail!(error),

@@ -1,6 +1,7 @@
 //! Compiles a configuration's policies, runtimes, environments and volumes.
 
 use super::environments::{self, LoadedEnvironment};
+use super::host_settings::HostSettings;
 use super::root::{RootPlan, own_entries};
 use super::volumes;
 use crate::config::Config;
@@ -116,8 +117,9 @@ fn plan_roots(
     // also finds an image's languages.
     let is_daemon = config.only_language.is_none();
     let own = own_entries(is_daemon || config.only_build.is_some(), is_daemon && !config.volumes.is_empty())?;
-    let host = RootPlan::of_host(runtimes, &own)?;
-    let loaded = environments::load(config, found, &own)?;
+    let host_settings = HostSettings::read();
+    let host = RootPlan::of_host(runtimes, &own, &host_settings)?;
+    let loaded = environments::load(config, found, &own, &host_settings)?;
 
     let over_host = loaded.iter().filter(|loaded| loaded.image_folder.is_none());
     let showing_host: Vec<_> = over_host.flat_map(|loaded| &loaded.root).chain([&host]).collect();

@@ -1,5 +1,6 @@
 //! Plans a root folder and the languages for each build of an environment.
 
+use super::host_settings::HostSettings;
 use super::image_root::{self, ProgramLoader};
 use super::root::RootPlan;
 use crate::config::Config;
@@ -19,7 +20,12 @@ pub struct LoadedEnvironment {
 }
 
 /// A build that cannot be used fails only the jobs that choose it. `host` is from [`Runtimes::find`].
-pub fn load(config: &Config, host: &Runtimes, own: &[RootEntry]) -> Result<Vec<LoadedEnvironment>> {
+pub fn load(
+    config: &Config,
+    host: &Runtimes,
+    own: &[RootEntry],
+    host_settings: &HostSettings,
+) -> Result<Vec<LoadedEnvironment>> {
     let mut loaded = Vec::new();
     let mut loader = None;
     for (build, name) in builds(config)? {
@@ -40,7 +46,7 @@ pub fn load(config: &Config, host: &Runtimes, own: &[RootEntry]) -> Result<Vec<L
             let runtimes = host.in_environment(&config.runtime, build.id(), &manifest)?;
             let root = match image {
                 Some(loader) => image_root::plan(&build.image_root(), &runtimes, own, loader)?,
-                None => plan_over_host(&build, &manifest, &runtimes, own)?,
+                None => plan_over_host(&build, &manifest, &runtimes, own, host_settings)?,
             };
             Ok((runtimes, root))
         });
@@ -78,8 +84,9 @@ fn plan_over_host(
     manifest: &Manifest,
     runtimes: &Runtimes,
     own: &[RootEntry],
+    host_settings: &HostSettings,
 ) -> Result<RootPlan> {
-    let mut root = RootPlan::of_host(runtimes, own)?;
+    let mut root = RootPlan::of_host(runtimes, own, host_settings)?;
     root.bind(build.files(), MOUNT_POINT.into());
     if manifest.npm.is_some() {
         // `import` ignores NODE_PATH, but looks in every folder above the code.

@@ -8,6 +8,7 @@
 
 mod catalog;
 mod environments;
+mod host_settings;
 mod image_root;
 mod listeners;
 mod packages;

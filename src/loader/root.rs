@@ -1,5 +1,6 @@
 //! What a cell's root folder holds, as data.
 
+use super::host_settings::HostSettings;
 use super::user_files::{user_binds, user_files};
 use crate::environment::identity_entries;
 use crate::job::USER_HOME;
@@ -9,28 +10,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
-use wire::VOLUMES_FOLDER;
 use wire::catalog::{Root, RootEntry, SCRATCH_FOLDERS};
+use wire::{DATA_LINK, VOLUMES_FOLDER, WORK_FOLDER};
 
 /// Programs and libraries, where the host has them.
 const SYSTEM_PATHS: [&str; 6] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64"];
-/// Host settings that programs need and that hold no secret.
-const SYSTEM_SETTINGS: [&str; 14] = [
-    "/etc/alternatives",
-    "/etc/ld.so.cache",
-    "/etc/ssl/certs",
-    "/etc/ssl/openssl.cnf",
-    "/etc/pki/ca-trust/extracted",
-    "/etc/pki/tls/certs",
-    "/etc/ca-certificates/extracted",
-    "/etc/crypto-policies",
-    "/etc/fonts",
-    "/var/cache/fontconfig",
-    "/etc/mime.types",
-    "/etc/protocols",
-    "/etc/services",
-    "/etc/os-release",
-];
 const DEVICES: [&str; 6] = ["/dev/tty", "/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 const LINKS: [(&str, &str); 5] = [
     ("/dev/fd", "/proc/self/fd"),
@@ -58,13 +42,15 @@ pub struct RootPlan {
 
 impl RootPlan {
     /// The host's programs and libraries. `own` is from [`own_entries`].
-    pub fn of_host(runtimes: &Runtimes, own: &[RootEntry]) -> Result<Self> {
-        let system = SYSTEM_PATHS.iter().chain(&SYSTEM_SETTINGS).map(Path::new).filter(|path| path.exists());
+    pub fn of_host(runtimes: &Runtimes, own: &[RootEntry], settings: &HostSettings) -> Result<Self> {
+        let system = SYSTEM_PATHS.iter().map(Path::new).filter(|path| path.exists());
+        let system = system.chain(settings.mounted.iter().map(PathBuf::as_path));
         let wanted =
             system.chain(runtimes.found.iter().flat_map(|runtime| &runtime.paths).map(PathBuf::as_path));
         let mut root = Self::for_paths(wanted)?;
         let time_zone = RootEntry::Link { path: "/etc/localtime".into(), target: UTC_FILE.into() };
-        root.image.splice(0..0, identity_entries().into_iter().chain([time_zone]));
+        let time_zone_name = RootEntry::File { path: "/etc/timezone".into(), content: "Etc/UTC\n".into() };
+        root.image.splice(0..0, identity_entries().into_iter().chain([time_zone, time_zone_name]));
         let accounts = user_files(|wanted| {
             root.image.iter().find_map(|entry| match entry {
                 RootEntry::File { path, content } if path == wanted => Some(content.clone()),
@@ -73,7 +59,31 @@ impl RootPlan {
         });
         root.image.extend(accounts);
         root.add_own(runtimes, own);
+        root.add_copies(&settings.copied);
         Ok(root)
+    }
+
+    /// Leaves out each copy whose place a mount, or a file or link of cordon's, has taken.
+    fn add_copies(&mut self, copies: &[RootEntry]) {
+        let others = self.image.iter().filter(|entry| !matches!(entry, RootEntry::Folder(_)));
+        let taken: BTreeSet<_> = others.map(|entry| entry.path().to_owned()).collect();
+        for copy in copies {
+            if !copy.path().ancestors().any(|path| taken.contains(path)) {
+                self.image.push(copy.clone());
+            }
+        }
+    }
+
+    /// Makes [`DATA_LINK`] lead to the work folder, unless a runtime's or an image's own files are there.
+    fn add_data_link(&mut self) {
+        let link = Path::new(DATA_LINK);
+        let is_in_the_way = |entry: &RootEntry| {
+            let covers_it = link.starts_with(entry.path()) && !matches!(entry, RootEntry::Folder(_));
+            covers_it || entry.path().starts_with(link)
+        };
+        if !self.image.iter().any(is_in_the_way) {
+            self.image.push(RootEntry::Link { path: link.to_owned(), target: WORK_FOLDER.into() });
+        }
     }
 
     /// Adds what cordon puts into every root folder.
@@ -93,11 +103,14 @@ impl RootPlan {
     }
 
     /// Gives the catalog's part, and what to build the image from.
-    pub fn finish(self, runtimes: &Runtimes) -> (Root, Vec<RootEntry>) {
+    pub fn finish(mut self, runtimes: &Runtimes) -> (Root, Vec<RootEntry>) {
         let warm_commands =
             runtimes.found.iter().filter_map(|runtime| Some((runtime.name.clone(), runtime.warm_command()?)));
+        // Before the link is added: a writable root makes its own, so that the folder around it is writable too.
+        let top_level = self.top_level();
+        self.add_data_link();
         let root = Root {
-            top_level: self.top_level(),
+            top_level,
             user_binds: user_binds(),
             warm_commands: warm_commands.collect(),
             runtime_paths: self.runtime_paths,

@@ -34,6 +34,7 @@ impl FilterMode {
         match (action, self) {
             (Action::Allow, Self::Record) => libc::SECCOMP_RET_USER_NOTIF,
             (Action::Allow, _) => libc::SECCOMP_RET_ALLOW,
+            (Action::Skip, _) => libc::SECCOMP_RET_ERRNO,
             (Action::Absent, _) => libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32,
             (Action::Refuse | Action::Kill, Self::Notify | Self::Record) => libc::SECCOMP_RET_USER_NOTIF,
             (Action::Refuse, Self::Direct) => libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,

@@ -14,6 +14,8 @@ pub type Args = [u64; 6];
 #[serde(rename_all = "lowercase")]
 pub enum Action {
     Allow,
+    /// Returns 0 and does nothing, for calls whose effect a program cannot observe.
+    Skip,
     /// A quiet `ENOSYS`, for calls that libraries probe and fall back from.
     Absent,
     /// `EPERM`, and named in the result.

@@ -37,7 +37,7 @@ fn parse(text: &str) -> Policy {
 
 fn policy(most_conditions: usize) -> impl Strategy<Value = Policy> {
     let clauses = prop::collection::vec(prop::collection::vec(condition_text(), 1..=most_conditions), 0..3);
-    let rule = (prop::sample::select(&["allow", "refuse", "absent", "kill"][..]), clauses);
+    let rule = (prop::sample::select(&["allow", "refuse", "skip", "absent", "kill"][..]), clauses);
     prop::collection::vec(rule, CALLS.len()).prop_map(|rules| {
         let mut text = String::new();
         for (call, (action, clauses)) in CALLS.iter().zip(rules) {

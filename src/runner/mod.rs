@@ -19,6 +19,7 @@ mod proxied;
 mod service;
 mod session;
 mod session_imports;
+mod stack_overflow;
 mod streams;
 mod template_trial;
 mod verdict;

@@ -2,6 +2,7 @@
 
 use super::captured::Captured;
 use super::control::Stream;
+use super::stack_overflow;
 use crate::job::{Denied, Isolation, JobResult, Limits, Status, Usage};
 use crate::policy::syscalls::Arch;
 use nix::sys::signal::Signal;
@@ -171,6 +172,8 @@ fn limit_met(status: Status, limits: &Limits, outcome: &Outcome, stderr: &[u8]) 
         Some(format!(
             "The job reported a full disk, and has {disk_mb} MiB; write less or raise limits.disk_mb."
         ))
+    } else if matches!(status, Status::Error | Status::Signaled) {
+        stack_overflow::advice(outcome.exit, stderr, limits.stack_mb)
     } else {
         None
     }

@@ -194,7 +194,7 @@ impl fmt::Display for ShimFailed {
 impl std::error::Error for ShimFailed {}
 
 /// The paths that `pattern` stands for, where a part of it may end in `*`. They need not exist.
-pub(super) fn matching(pattern: &Path) -> Vec<PathBuf> {
+pub fn matching(pattern: &Path) -> Vec<PathBuf> {
     pattern.iter().fold(vec![PathBuf::new()], |folders, part| {
         let Some(start) = part.to_str().and_then(|part| part.strip_suffix('*')) else {
             return folders.iter().map(|folder| folder.join(part)).collect();

@@ -17,6 +17,7 @@ pub use built_in::{HELPER_FOLDER, SESSION_COMMANDS_FOLDER, helper_files};
 pub use command::CommandInputs;
 pub use definition::{Compile, Definition, RuntimeChoice};
 pub use find::in_cell as find_in_cell;
+pub use find::matching;
 pub use in_environment::USUAL_IMAGE_PATH;
 pub use installed::{Runtime, is_module_name};
 pub use outline::outline;

@@ -27,6 +27,8 @@ pub use text::shortened;
 pub const JOB_ID: u32 = 1000;
 pub const HOSTNAME: &str = "cordon";
 pub const WORK_FOLDER: &str = "/work";
+/// A link to the work folder. Models that know ChatGPT's sandbox save their files there.
+pub const DATA_LINK: &str = "/mnt/data";
 pub const VOLUMES_FOLDER: &str = "/volumes";
 /// Where a job with a network finds its proxy. The port is below those that the kernel hands out.
 pub const PROXY_ADDRESS: &str = "127.0.0.1:3128";

@@ -1,6 +1,7 @@
 //! `cordon doctor`: tries each isolation layer and language on this host, and gives a remedy for each failure.
 
 mod cgroup_limits;
+mod fonts;
 
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::{Config, Waiver};
@@ -184,6 +185,7 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
                 .map_err(|problem| Failure::new(format!("{program}: {problem}"), remedy));
             checks.push(Check::new(name, tried.map(|version| format!("{version} at {program}"))));
         }
+        checks.extend(fonts::check(&runner).await);
         if settings.pool_cells > 0 {
             checks.push(check_templates(&runner).await);
         }

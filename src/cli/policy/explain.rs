@@ -36,6 +36,7 @@ fn effect(action: Action) -> &'static str {
     match action {
         Action::Allow => "it goes ahead",
         Action::Refuse => "it fails with EPERM, and the result names it",
+        Action::Skip => "it returns 0 and does nothing",
         Action::Absent => "it fails quietly with ENOSYS",
         Action::Kill => "it ends the job as a policy_violation",
     }
@@ -227,6 +228,7 @@ fn markdown_report(policy: &Policy, groups: &[Group], arch: Arch) -> Vec<String>
     let sections = [
         (Action::Allow, "Allowed"),
         (Action::Refuse, "Refused"),
+        (Action::Skip, "Skipped"),
         (Action::Absent, "Absent"),
         (Action::Kill, "Fatal"),
     ];

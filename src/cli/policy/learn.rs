@@ -199,7 +199,7 @@ fn narrowed(base: &Policy, made: &BTreeSet<AllowedCall>) -> Policy {
                 was_made(None) || LAUNCH_CALLS.iter().chain(&BY_CHANCE).any(|needed| needed == call)
             }
             Action::Refuse => !rule.allowed_when.is_empty(),
-            Action::Absent | Action::Kill => true,
+            Action::Skip | Action::Absent | Action::Kill => true,
         }
     });
     policy

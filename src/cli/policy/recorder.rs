@@ -35,6 +35,7 @@ pub fn record(listener: &Fd, policy: &Policy) -> BTreeSet<AllowedCall> {
                 call.let_through(listener)
             }
             _ if is_launch => call.let_through(listener),
+            Action::Skip => call.refuse(listener, 0),
             Action::Absent => call.refuse(listener, libc::ENOSYS),
             Action::Refuse | Action::Kill => call.refuse(listener, libc::EPERM),
         };

@@ -45,6 +45,7 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
         let (action, errno_ret) = match action {
             Action::Allow => ("SCMP_ACT_ALLOW", None),
             Action::Refuse => ("SCMP_ACT_ERRNO", Some(EPERM)),
+            Action::Skip => ("SCMP_ACT_ERRNO", Some(0)),
             Action::Absent => ("SCMP_ACT_ERRNO", Some(ENOSYS)),
             Action::Kill => ("SCMP_ACT_KILL_PROCESS", None),
         };

@@ -184,6 +184,7 @@ impl Reader<'_> {
         let (action, differs) = match (name.trim().to_uppercase().trim_start_matches("SCMP_ACT_"), errno) {
             ("ALLOW", _) => (Action::Allow, None),
             ("ERRNO", None | Some(EPERM)) => (Action::Refuse, None),
+            ("ERRNO", Some(0)) => (Action::Skip, None),
             ("ERRNO", Some(ENOSYS)) => (Action::Absent, None),
             ("KILL_PROCESS", _) => (Action::Kill, None),
             ("LOG", _) => (Action::Allow, Some("allows without logging".to_owned())),

@@ -13,7 +13,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use wire::catalog::{Root, RootEntry, SCRATCH_FOLDERS};
-use wire::{Fd, VOLUMES_FOLDER};
+use wire::{DATA_LINK, Fd, VOLUMES_FOLDER, WORK_FOLDER};
 
 /// Files of `/proc` that tell of the host and that no program needs.
 const MASKED: [&str; 3] = ["/proc/cmdline", "/proc/kallsyms", "/proc/keys"];
@@ -100,7 +100,13 @@ fn enter_writable_root(root: &Root, lower_layer: Option<&Fd>) -> Result<()> {
     create_entries(entries, trees, Path::new("."))?;
     bind("/tmp", "tmp")?;
     pivot_root(".", ".")?;
-    Ok(umount2(".", MntFlags::MNT_DETACH)?)
+    umount2(".", MntFlags::MNT_DETACH)?;
+    // Both fail where an image or a session has something of its own there, which then stays.
+    let _ = DirBuilder::new().mode(0o755).create("/mnt");
+    if !Path::new("/mnt").is_symlink() {
+        let _ = std::os::unix::fs::symlink(WORK_FOLDER, DATA_LINK);
+    }
+    Ok(())
 }
 
 /// On a disk, a session's code may have left anything where `entries` are to be. No link there may be followed, and

@@ -21,7 +21,27 @@ MAJOR_SCRIPTS = {
     "Devanagari": "क",
     "Thai": "ก",
 }
-OTHER_SCRIPTS = ["體", "ے", "ক", "ਕ", "ક", "କ", "க", "క", "ಕ", "ക", "ක", "ཀ", "က", "ក", "ሀ", "ހ", "ᠠ", "ܐ", "🚀"]
+OTHER_SCRIPTS = [
+    "體",
+    "ے",
+    "ক",
+    "ਕ",
+    "ક",
+    "କ",
+    "க",
+    "క",
+    "ಕ",
+    "ക",
+    "ක",
+    "ཀ",
+    "က",
+    "ក",
+    "ሀ",
+    "ހ",
+    "ᠠ",
+    "ܐ",
+    "🚀",
+]
 
 
 def find_in_matplotlib(folder: str) -> "Any":
@@ -51,7 +71,9 @@ def _add_fallbacks(font_manager: "Any") -> None:
     find_chosen = font_manager.FontManager._find_fonts_by_props
     fallbacks = _choose_fonts(font_manager)
 
-    def find_with_fallbacks(self: "Any", prop: "Any", fontext: str = "ttf", *args: "Any", **options: "Any") -> "Any":
+    def find_with_fallbacks(
+        self: "Any", prop: "Any", fontext: str = "ttf", *args: "Any", **options: "Any"
+    ) -> "Any":
         chosen = find_chosen(self, prop, fontext, *args, **options)
         if fontext != "ttf":
             return chosen
@@ -111,4 +133,6 @@ def print_coverage() -> None:
         if "LastResort" not in path:
             found += _covered_by(path, list(MAJOR_SCRIPTS.values()))
     covered = [name for name, sample in MAJOR_SCRIPTS.items() if sample in found]
-    print(json.dumps({"covered": covered, "missing": [name for name in MAJOR_SCRIPTS if name not in covered]}))
+    print(
+        json.dumps({"covered": covered, "missing": [name for name in MAJOR_SCRIPTS if name not in covered]})
+    )

@@ -19,7 +19,8 @@ def test_doctor_names_the_scripts_that_have_no_font():
     # Debian's matplotlib takes its own fonts from /usr/share/fonts, so only the others are hidden.
     hide = """
         for folder in /usr/share/fonts/*/*/ /usr/local/share/fonts/; do
-            case $folder in */dejavu/ | */lyx/) ;; *) ! [ -d "$folder" ] || mount -t tmpfs none "$folder" ;; esac
+            case $folder in */dejavu/ | */lyx/) continue ;; esac
+            if [ -d "$folder" ]; then mount -t tmpfs none "$folder"; fi
         done
         exec "$@"
     """

@@ -12,7 +12,8 @@ seccomp = {"x86_64": 317, "aarch64": 277}[platform.machine()]
 allow_all = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0x7FFF0000))
 program = struct.pack("HP", 1, ctypes.addressof(allow_all))
 NEW_LISTENER = 8
-print(libc.syscall(seccomp, 1, NEW_LISTENER, program), libc.syscall(seccomp, 1, 0, program), libc.chroot(b"/tmp"))
+print(libc.syscall(seccomp, 1, NEW_LISTENER, program), libc.syscall(seccomp, 1, 0, program))
+print(libc.chroot(b"/tmp"))
 """
 
 
@@ -31,6 +32,7 @@ print(libc.syscall(seccomp, 1, NEW_LISTENER, program), libc.syscall(seccomp, 1, 
         ("landlock_restrict_self", "allow"),
         ("seccomp 1 8", "absent"),
         ("io_setup", "absent"),
+        ("mq_open", "absent"),
         ("syncfs", "skip"),
     ],
 )
@@ -41,7 +43,7 @@ def test_default_decides_by_the_arguments_and_strict_refuses(call, under_default
 
 def test_a_jobs_own_filter_gets_no_listener_and_allows_nothing_more(client):
     result = client.run(OWN_FILTER)
-    assert (output(result), denied(result)) == ("-1 0 -1\n", {"chroot": 1})
+    assert (output(result), denied(result)) == ("-1 0\n-1\n", {"chroot": 1})
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,16 @@ FILES = [
 def in_prefix(request):
     """A client of a daemon whose compiler is outside /usr, with Node's types beside it."""
     prefix = public_folder()
-    install = ["npm", "install", "--global", "--prefix", prefix, f"typescript@{request.param}", NODE_TYPES]
+    install = [
+        "npm",
+        "install",
+        "--global",
+        "--no-audit",
+        "--prefix",
+        prefix,
+        f"typescript@{request.param}",
+        NODE_TYPES,
+    ]
     subprocess.run(install, check=True, timeout=scaled(300), umask=0o022)
     config = to_toml({"runtime.typescript": {"program": str(prefix / "bin/tsc")}})
     with Daemon(BINARY, config=config) as daemon:
@@ -70,9 +79,11 @@ def test_nodes_types_beside_the_compiler_are_checked(in_prefix):
 def test_a_session_uses_a_compiler_in_a_prefix_or_says_what_it_needs(in_prefix):
     can_load_modules = output(in_prefix.run("console.log(process.features.require_module)", "javascript"))
     with Workspace(in_prefix, "typescript", limits=LONG) as session:
-        result = session.result("enum Colour { Red, Green }; console.log(Colour.Green as number)")
+        result = session.result(
+            "enum Colour { Red, Green }; console.log(Colour.Green as number)", "typescript"
+        )
         if can_load_modules == "true\n" or result["status"] == "ok":
             assert output(result) == "1\n"
-            assert session.result("type A = 1\nlet b: = 1")["error"]["line"] == 2
+            assert session.result("type A = 1\nlet b: = 1", "typescript")["error"]["line"] == 2
         else:
             assert "Node 20.19" in result["stderr"]

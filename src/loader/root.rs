@@ -253,6 +253,8 @@ pub fn own_entries(has_own_binary: bool, has_volumes: bool) -> Result<Vec<RootEn
     for (name, content) in helper_files() {
         entries.push(RootEntry::File { path: Path::new(HELPER_FOLDER).join(name), content: content.into() });
     }
+    // Every cold Python would try to make this folder, which a policy without `mkdir` would report as refused.
+    entries.push(RootEntry::Folder(Path::new(HELPER_FOLDER).join("python/charts/__pycache__")));
     if has_own_binary {
         entries.push(agent_entry()?);
     }

@@ -15,13 +15,12 @@ use wire::MIB;
 use wire::catalog::{PathAccess, PathRule};
 
 /// What no cgroup controller bounds. Memory is never among them: `RLIMIT_AS` breaks Node, Java and BLAS.
-const RLIMITS: [(Resource, u64); 7] = [
+const RLIMITS: [(Resource, u64); 6] = [
     (Resource::Nofile, 4096),
     // 1, unlike 0, also keeps a crash from starting the host's core-dump handler.
     (Resource::Core, 1),
     (Resource::Memlock, 8 << 20),
     (Resource::Sigpending, 4096),
-    (Resource::Msgqueue, 256 << 10),
     (Resource::Rtprio, 0),
     (Resource::Nice, 0),
 ];

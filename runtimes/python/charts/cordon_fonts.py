@@ -1,10 +1,9 @@
 """Makes matplotlib draw a character that the chosen font lacks with an installed font that has it.
 
-matplotlib falls back only along `font.family`, which styles, seaborn's themes and the code itself all replace. So the
-fonts are added where that list becomes a list of files. Every Python imports this as it starts, so it imports little.
+matplotlib falls back only along `font.family`, which styles, seaborn's themes and the code itself all
+replace. So the fonts are added where that list becomes a list of files.
 """
 
-import os
 from _frozen_importlib_external import FileFinder, SourceFileLoader, _get_supported_file_loaders
 
 TYPE_CHECKING = False
@@ -12,7 +11,8 @@ if TYPE_CHECKING:
     from typing import Any
 
 FONT_MANAGER = "matplotlib.font_manager"
-# A font that has these characters is taken to cover the writing system. `cordon doctor` reports on the first list.
+# A font that has these characters is taken to cover the writing system.
+# `cordon doctor` reports on the major ones.
 MAJOR_SCRIPTS = {
     "Chinese": "销售",
     "Japanese": "あア働",
@@ -44,10 +44,8 @@ OTHER_SCRIPTS = [
 ]
 
 
-def find_in_matplotlib(folder: str) -> "Any":
-    """A path hook, which Python calls once for each folder, so other imports cost nothing more."""
-    if os.path.basename(folder) != "matplotlib" or not os.path.isdir(folder):
-        raise ImportError
+def finder_for(folder: str) -> "Any":
+    """Finds the modules in matplotlib's folder, and adapts its font manager as that is imported."""
     return _Finder(folder, *_get_supported_file_loaders())
 
 
@@ -87,7 +85,7 @@ def _choose_fonts(font_manager: "Any") -> "list[str]":
     """The best installed font for each writing system that has one."""
     import matplotlib
 
-    faces = {}
+    faces: dict[str, str] = {}
     for face in sorted(font_manager.fontManager.ttflist, key=_rank):
         # matplotlib's own fonts include one that has a placeholder for every character.
         if not face.fname.startswith(matplotlib.get_data_path()):
@@ -133,6 +131,5 @@ def print_coverage() -> None:
         if "LastResort" not in path:
             found += _covered_by(path, list(MAJOR_SCRIPTS.values()))
     covered = [name for name, sample in MAJOR_SCRIPTS.items() if sample in found]
-    print(
-        json.dumps({"covered": covered, "missing": [name for name in MAJOR_SCRIPTS if name not in covered]})
-    )
+    missing = [name for name in MAJOR_SCRIPTS if name not in covered]
+    print(json.dumps({"covered": covered, "missing": missing}))

@@ -1,12 +1,11 @@
 //! Says which writing systems matplotlib's charts can show.
 
-use super::{Check, Failure};
 use crate::job::{Job, Limits, Status};
 use crate::runner::{Control, Runner};
 use crate::runtime::HELPER_FOLDER;
 use serde::Deserialize;
 
-const REMEDY: &str =
+pub const REMEDY: &str =
     "install fonts for them (`apt-get install fonts-noto-cjk fonts-noto-core`), then restart cordon";
 
 /// What `print_coverage` in `runtimes/python/charts/cordon_fonts.py` prints.
@@ -16,8 +15,8 @@ struct Coverage {
     missing: Vec<String>,
 }
 
-/// Only informs. Gives `None` where jobs cannot import matplotlib.
-pub async fn check(runner: &Runner) -> Option<Check> {
+/// The error names the writing systems that have no font. Gives `None` where jobs cannot import matplotlib.
+pub async fn describe(runner: &Runner) -> Option<Result<String, String>> {
     let code = format!(
         "import runpy; runpy.run_path('{HELPER_FOLDER}/python/charts/cordon_fonts.py')['print_coverage']()"
     );
@@ -27,10 +26,9 @@ pub async fn check(runner: &Runner) -> Option<Check> {
         return None;
     }
     let Coverage { covered, missing } = serde_json::from_str(&result.stdout).ok()?;
-    let outcome = if missing.is_empty() {
-        Ok(format!("charts can show {}", covered.join(", ")))
+    if missing.is_empty() {
+        Some(Ok(format!("charts can show {}", covered.join(", "))))
     } else {
-        Err(Failure::new(format!("no font for charts in {}", missing.join(", ")), REMEDY))
-    };
-    Some(Check { required: false, ..Check::new("fonts", outcome) })
+        Some(Err(format!("no font for charts in {}", missing.join(", "))))
+    }
 }

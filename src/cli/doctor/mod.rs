@@ -185,7 +185,10 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
                 .map_err(|problem| Failure::new(format!("{program}: {problem}"), remedy));
             checks.push(Check::new(name, tried.map(|version| format!("{version} at {program}"))));
         }
-        checks.extend(fonts::check(&runner).await);
+        if let Some(outcome) = fonts::describe(&runner).await {
+            let outcome = outcome.map_err(|cause| Failure::new(cause, fonts::REMEDY));
+            checks.push(Check { required: false, ..Check::new("fonts", outcome) });
+        }
         if settings.pool_cells > 0 {
             checks.push(check_templates(&runner).await);
         }

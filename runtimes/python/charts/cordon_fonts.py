@@ -101,7 +101,7 @@ def _choose_fonts(font_manager: "Any") -> "list[str]":
 
 
 def _rank(face: "Any") -> "tuple[object, ...]":
-    """Upright faces of normal weight come first, then sans-serif families, as matplotlib's default font is."""
+    """Upright faces of normal weight come first, then sans-serif families, like the default font."""
     weight = face.weight if isinstance(face.weight, int) else 400
     is_last_resort = "Unifont" in face.name
     is_sans = "Sans" in face.name and "Mono" not in face.name

@@ -84,6 +84,7 @@ def test_a_session_uses_a_compiler_in_a_prefix_or_says_what_it_needs(in_prefix):
         )
         if can_load_modules == "true\n" or result["status"] == "ok":
             assert output(result) == "1\n"
-            assert session.result("type A = 1\nlet b: = 1", "typescript")["error"]["line"] == 2
+            assert result["denied"] == []
+            assert "run-2:2" in session.result("type A = 1\nlet b: = 1", "typescript")["error"]["traceback"]
         else:
             assert "Node 20.19" in result["stderr"]

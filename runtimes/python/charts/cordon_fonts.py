@@ -4,7 +4,11 @@ matplotlib falls back only along `font.family`, which styles, seaborn's themes a
 replace. So the fonts are added where that list becomes a list of files.
 """
 
-from _frozen_importlib_external import FileFinder, SourceFileLoader, _get_supported_file_loaders
+from _frozen_importlib_external import (  # type: ignore[attr-defined]
+    FileFinder,
+    SourceFileLoader,
+    _get_supported_file_loaders,
+)
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

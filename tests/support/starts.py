@@ -18,6 +18,9 @@ class WarmClient(Client):
 
     def run(self, code, language="python", **fields):
         result = super().run(code, language, **fields)
+        # Nothing of a compiled program can start ahead.
+        if "compile" in result:
+            return result
         if result["isolation"]["start"] == "cold":
             # Templates are chosen by the text of the code, so a comment will do.
             mention = "".join(f"# {line}\n" for line in code.splitlines() if "import" in line)

@@ -27,6 +27,8 @@ pub use text::shortened;
 pub const JOB_ID: u32 = 1000;
 pub const HOSTNAME: &str = "cordon";
 pub const WORK_FOLDER: &str = "/work";
+/// A link to the work folder. Models that know ChatGPT's sandbox save their files there.
+pub const DATA_LINK: &str = "/mnt/data";
 pub const VOLUMES_FOLDER: &str = "/volumes";
 /// Each cell mounts its own, for the files that tell a job its size. The rest of `/sys` links to them.
 pub const SIZE_FOLDER: &str = "/sys/cordon";

@@ -1,6 +1,7 @@
 //! `cordon doctor`: tries each isolation layer and language on this host, and gives a remedy for each failure.
 
 mod cgroup_limits;
+mod fonts;
 
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::{Config, Waiver};
@@ -183,6 +184,10 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
                 .await
                 .map_err(|problem| Failure::new(format!("{program}: {problem}"), remedy));
             checks.push(Check::new(name, tried.map(|version| format!("{version} at {program}"))));
+        }
+        if let Some(outcome) = fonts::describe(&runner).await {
+            let outcome = outcome.map_err(|cause| Failure::new(cause, fonts::REMEDY));
+            checks.push(Check { required: false, ..Check::new("fonts", outcome) });
         }
         if settings.pool_cells > 0 {
             checks.push(check_templates(&runner).await);

@@ -3,5 +3,6 @@
 pub mod dify;
 pub mod e2b;
 pub mod fusion;
+pub mod judge0;
 pub mod mcp;
 pub mod native;

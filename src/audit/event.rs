@@ -17,6 +17,13 @@ pub enum Event<'a> {
         config_sha256: Option<String>,
     },
     Run(Run<'a>),
+    /// A queued job's result was sent to its callback URL. `status` is that of the answer, if there was one.
+    Callback {
+        id: &'a str,
+        tenant: &'a str,
+        status: Option<u16>,
+        network: Option<Network>,
+    },
     Session {
         id: &'a str,
         tenant: &'a str,

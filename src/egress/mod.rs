@@ -12,5 +12,5 @@ mod sockets;
 pub use client::{Client, Fault, Request, Response, tls_connector};
 pub use proxy::Proxy;
 pub use resolver::SystemResolver;
-pub use rules::Rules;
+pub use rules::{Refusal, Rules};
 pub use sockets::share_of as sockets_of;

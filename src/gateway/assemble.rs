@@ -24,6 +24,7 @@ pub fn routes(services: &Services) -> Vec<Route> {
     routes.extend(api::dify::routes());
     routes.extend(api::e2b::routes());
     routes.extend(api::fusion::routes());
+    routes.extend(api::judge0::routes());
     routes
 }
 
@@ -93,6 +94,7 @@ fn connect(
         unsent: unsent.clone(),
         snapshot: snapshot.clone(),
         shutdown: shutdown.clone(),
+        callback_body: api::judge0::callback_body,
         local: Default::default(),
     });
     let sessions = Arc::new(Sessions {

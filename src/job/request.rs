@@ -118,6 +118,10 @@ pub struct Job {
     /// Where it may connect.
     pub network: Vec<Destination>,
     pub save_as: Option<WorkPath>,
+    /// One of its files, which the language's interpreter runs first, in a compiler's cell.
+    pub build_script: Option<WorkPath>,
+    /// Whether its stderr is the same pipe as its stdout.
+    pub merges_stderr: bool,
     /// Overrides the compile timeout in the language's runtime file.
     pub compile_timeout_ms: Option<u64>,
     pub return_files: ReturnFiles,
@@ -146,6 +150,8 @@ impl RunRequest {
             limits: self.limits.unwrap_or_default().resolve(defaults, ceilings)?,
             network: self.network.and_then(|network| network.allow).unwrap_or_default(),
             save_as: self.save_as,
+            build_script: None,
+            merges_stderr: false,
             compile_timeout_ms: None,
             return_files: self.return_files.unwrap_or_default(),
             environment: self.environment.as_deref().map(ChosenEnvironment::named),
@@ -217,6 +223,8 @@ impl Job {
             limits,
             network: Vec::new(),
             save_as: None,
+            build_script: None,
+            merges_stderr: false,
             compile_timeout_ms: None,
             return_files: ReturnFiles::Content,
             environment: None,

@@ -19,6 +19,7 @@ mod metrics;
 mod queue;
 mod quota;
 mod rate;
+mod repeat;
 mod report;
 mod retry;
 mod scheduler;

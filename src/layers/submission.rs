@@ -42,6 +42,8 @@ pub struct Submission {
     /// The endings after which the request asks for another attempt.
     pub(super) retry: Option<RetryChoice>,
     pub(super) most_attempts: u64,
+    /// How many runs make one attempt.
+    pub(super) repeats: u64,
 }
 
 impl Submission {
@@ -54,7 +56,7 @@ impl Submission {
         let runs = if retry.is_some() { most_attempts } else { 1 };
         let admission =
             Admission::new(caller, RUN_CATEGORY, Cost { runs, cpu_ms_each_run: job.limits.cpu_ms });
-        Self { admission, job, control, executor: Arc::new(FreshCell), retry, most_attempts }
+        Self { admission, job, control, executor: Arc::new(FreshCell), retry, most_attempts, repeats: 1 }
     }
 
     /// Whether the job can change anything that outlasts it. If so, no fault or crash makes it run twice.
@@ -81,6 +83,10 @@ impl Submission {
         if !self.executor.before_attempt().await? {
             return Ok(JobResult::cancelled(self.control.id.clone()));
         }
+        self.run_repeatedly(runner).await
+    }
+
+    pub(super) async fn run_once(&self, runner: &Runner) -> JobOutcome {
         let started = Instant::now();
         let outcome = self.executor.run(runner, &self.job, &self.control).await;
         self.count_attempt(&outcome, started.elapsed());

@@ -114,6 +114,8 @@ impl Runner {
         let snapshot = self.snapshot();
         let Snapshot { cells, versions } = &*snapshot;
         let runtime = cells.settings.runtime_of(job)?;
+        let scripted = job.build_script.as_ref().map(|script| runtime.with_build_script(script)).transpose()?;
+        let runtime = scripted.as_ref().unwrap_or(runtime);
         let entry = entry::entry(job, &runtime.definition, versions.of(cells, runtime)).await?;
         let argv = [runtime.command(&entry, &job.limits), job.args.clone()].concat();
         let warm = warm::start_for(cells, job, runtime, &entry.file, control)?;

@@ -34,7 +34,7 @@ pub fn start_for(
     let may_use_pools = settings.pool_cells > 0 && settings.start_runtimes.contains(&job.policy);
     // A runtime that started ahead expects the usual file.
     let fits = *file == runtime.definition.file || runtime.definition.warm.is_none();
-    if !fits || !(must_fork || may_use_pools) {
+    if !fits || job.merges_stderr || !(must_fork || may_use_pools) {
         return Ok(None);
     }
     // A file that cannot be opened hides no module.

@@ -1,5 +1,6 @@
 //! Languages: what a data file says of each, and where its interpreter is on this host.
 
+mod build_script;
 mod built_in;
 mod command;
 mod definition;

@@ -64,6 +64,10 @@ impl Jobs {
             let field = "compiler_args (which need the default policy)";
             check(field, &caller.tenant.policies, &|name| name.eq_ignore_ascii_case(DEFAULT_POLICY))?;
         }
+        if job.build_script.is_some() {
+            let field = "a build script (which needs the default policy)";
+            check(field, &caller.tenant.policies, &|name| name.eq_ignore_ascii_case(DEFAULT_POLICY))?;
+        }
         check("language", &caller.tenant.languages, &|name| {
             settings.runtimes.name_of(name) == Some(&job.language)
         })?;

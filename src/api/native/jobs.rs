@@ -5,7 +5,7 @@ use crate::http::idempotency::WorkId;
 use crate::http::{events, reply};
 use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
-use crate::services::job_queue::{self, JobProgress, JobQueue, JobRef};
+use crate::services::job_queue::{self, Extras, JobProgress, JobQueue, JobRef, payload};
 use crate::services::{Jobs, Shutdown, cpu_pool};
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -103,8 +103,9 @@ pub async fn submit(
                 Err(problem) => return Err(problem),
             }
         }
+        let payload = payload::encode(&request, &Extras::default())?;
         let queued =
-            if queued_before { Ok(()) } else { job_queue.enqueue(&job, &submission, &request).await };
+            if queued_before { Ok(()) } else { job_queue.enqueue(&job, &submission, &payload).await };
         let location = [(header::LOCATION, format!("/v1/jobs/{}", job.id))];
         let view = Json(JobView { id: job.id, state: JobState::Queued, position: None, result: None });
         Ok((

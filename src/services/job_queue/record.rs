@@ -2,14 +2,14 @@
 
 use crate::job::{Code, Problem, random_hex};
 use crate::layers::Unsent;
-use crate::store::{self, Hold, Store};
+use crate::store::{self, Hold, Micros, Store};
 use hyper::body::Bytes;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::time::Duration;
 
 /// A running job's record outlasts any run, and any wait for a daemon to take it over.
-const RUNNING_LIFE: Duration = Duration::from_secs(366 * 86_400);
+pub(super) const RUNNING_LIFE: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct JobRef {
@@ -28,7 +28,16 @@ pub enum Stage {
     /// `used` holds the amounts that settle its quotas, from `Used::amounts`.
     Done {
         used: Vec<u64>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        ending: Option<Ending>,
     },
+}
+
+/// Kept beside the result of a job that was queued with a note.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Ending {
+    pub note: Value,
+    pub finished_at: Micros,
 }
 
 pub struct Record {
@@ -81,11 +90,11 @@ impl JobRef {
         &self,
         store: &dyn Store,
         expected: Option<&str>,
-        used: Vec<u64>,
+        done: &Stage,
         result: &[u8],
         keep: Duration,
     ) -> Result<bool, Problem> {
-        let record = store::Record::join(random_hex(8), &Stage::Done { used }, result);
+        let record = store::Record::join(random_hex(8), done, result);
         store.swap(&self.key(), expected, Some((&record, keep))).await
     }
 }

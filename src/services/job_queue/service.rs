@@ -1,9 +1,12 @@
 //! Stores jobs, looks them up, cancels them, and stores their results.
 
-use super::record::{JobRef, Record, Stage};
+use super::callback::CallbackBody;
+use super::listing::Unlisted;
+use super::payload::{self, Extras};
+use super::record::{Ending, JobRef, RUNNING_LIFE, Record, Stage};
 use super::unstarted::Summary;
 use crate::audit::AuditLog;
-use crate::job::{Code, JobResult, MIB, Problem, RunRequest, Usage, quoted};
+use crate::job::{Code, JobResult, MIB, Problem, Usage, quoted};
 use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
 use crate::services::job_events::JobEvents;
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
@@ -30,6 +33,7 @@ pub struct JobQueue {
     pub unsent: Arc<UnsentReplies>,
     pub snapshot: Arc<CurrentSnapshot>,
     pub shutdown: Arc<Shutdown>,
+    pub callback_body: CallbackBody,
     pub local: LocalJobs,
 }
 
@@ -41,6 +45,7 @@ pub struct LocalJobs {
     job_events: Mutex<HashMap<JobRef, Weak<JobEvents>>>,
     /// Tells the dispatcher that there may be a job to claim, or room for one.
     pub(super) wake: Notify,
+    pub(super) unlisted: Unlisted,
 }
 
 /// What a client is told of a job.
@@ -77,18 +82,17 @@ impl LocalJobs {
 }
 
 impl JobQueue {
-    /// The job is durable when this returns. `request` is what `submission` was prepared from.
+    /// The job is durable when this returns. `payload` encodes what `submission` was prepared from.
     pub async fn enqueue(
         &self,
         job: &JobRef,
         submission: &Submission,
-        request: &RunRequest,
+        payload: &[u8],
     ) -> Result<(), Problem> {
-        let payload = serde_json::to_vec(request).map_err(Problem::fault)?;
         let capacity =
             Capacity { jobs: submission.admission.caller.config.queue.depth, bytes: MAX_QUEUE_BYTES };
         let store_job = async {
-            if self.node.store.enqueue(&job.tenant, &job.id, &payload, capacity).await? {
+            if self.node.store.enqueue(&job.tenant, &job.id, payload, capacity).await? {
                 return Ok(());
             }
             let detail = format!(
@@ -110,7 +114,17 @@ impl JobQueue {
         self.node.store.backlog(held_here as u64).await.ok()
     }
 
-    async fn read_for_client(&self, job: &JobRef) -> Result<Option<Record>, Problem> {
+    /// How many jobs of this tenant this daemon has claimed.
+    pub fn claimed(&self, tenant: &str) -> usize {
+        self.local.held().get(tenant).map_or(0, HashMap::len)
+    }
+
+    /// How long a result is kept.
+    pub(super) fn keep(&self) -> Duration {
+        self.snapshot.get().config.jobs.keep.0
+    }
+
+    pub(super) async fn read_for_client(&self, job: &JobRef) -> Result<Option<Record>, Problem> {
         let (stored, unsent) = self.unsent.read_stored(&*self.node.store, &job.tenant, &job.key()).await?;
         stored.map(|stored| Record::decode(stored, unsent)).transpose()
     }
@@ -190,15 +204,18 @@ impl JobQueue {
         let mut result = JobResult::cancelled(job.id.clone());
         result.usage.queue_ms = Usage::ms(queued.waited);
         let summary = Summary::of(&self.jobs.runner, &queued.payload);
+        let extras = payload::extras_in(&queued.payload).unwrap_or_default();
         drop(queued);
         let report = || summary.report_unstarted(&self.metrics, &self.audit, job, &result);
-        self.store_result(job, None, Used::default(), &result, report).await
+        self.store_result(job, &extras, None, Used::default(), &result, report).await
     }
 
     /// Stores the result if the record is still as `expected`, then calls `on_stored` and clears the job away.
+    /// A job with a callback is left in its queue, to be claimed once more for that.
     pub(super) async fn store_result(
         &self,
         job: &JobRef,
+        extras: &Extras,
         expected: Option<&str>,
         used: Used,
         result: &impl serde::Serialize,
@@ -206,12 +223,21 @@ impl JobQueue {
     ) -> Result<bool, Problem> {
         let result = serde_json::to_vec(result).map_err(Problem::fault)?;
         let used = used.amounts();
-        let keep = self.snapshot.get().config.jobs.keep.0;
-        if !job.finish(&*self.node.store, expected, used.clone(), &result, keep).await? {
+        let has_callback = extras.callback_url.is_some();
+        // If the record expired while the job was in its queue, the job would run again.
+        let keep = if has_callback { RUNNING_LIFE } else { self.keep() };
+        let ending = extras.note.clone().map(|note| Ending { note, finished_at: self.node.store.now() });
+        let done = Stage::Done { used: used.clone(), ending };
+        if !job.finish(&*self.node.store, expected, &done, &result, keep).await? {
             return Ok(false);
         }
         on_stored();
-        let cleared = self.clear(job, &used).await;
+        let cleared = if has_callback {
+            self.local.wake.notify_one();
+            self.node.store.settle(&job.hold(), &used).await.map(drop)
+        } else {
+            self.clear(job, &used).await
+        };
         self.local.job_events(job).end(Ok(result.into()));
         cleared.map(|()| true)
     }

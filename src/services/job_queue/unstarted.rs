@@ -1,5 +1,6 @@
 //! Logs, audits and counts a queued job that ended without a run, which the layers never report.
 
+use super::payload;
 use super::record::JobRef;
 use crate::audit::{AuditLog, Event, Run, sha256};
 use crate::job::JobResult;
@@ -27,7 +28,7 @@ struct StoredRequest {
 
 impl Summary {
     pub(super) fn of(runner: &Runner, payload: &[u8]) -> Self {
-        let request: StoredRequest = serde_json::from_slice(payload).unwrap_or_default();
+        let request: StoredRequest = serde_json::from_slice(payload::request_in(payload)).unwrap_or_default();
         // The language labels a metric, so it must be a runtime's name and not the caller's text.
         let language = match runner.settings().runtimes.name_of(&request.language) {
             Some(name) => name.to_string(),

@@ -1,6 +1,7 @@
 //! Claims queued jobs while this daemon has room, and sees each through to its stored result.
 
-use super::record::{JobRef, Stage};
+use super::payload::{self, Extras};
+use super::record::{JobRef, Record, Stage};
 use super::service::JobQueue;
 use super::unstarted::Summary;
 use crate::job::{Code, JobResult, Problem, RunRequest, Status, Usage};
@@ -101,10 +102,19 @@ impl ClaimedJob {
     async fn attempt(&self, caller: Caller, payload: Vec<u8>) -> Result<(), Problem> {
         let Self { service, job, .. } = self;
         let record = job.read(&*service.node.store).await?;
-        let (starts, cancelled) = match record.as_ref().map(|record| &record.stage) {
+        let (extras, extras_read) = match payload::extras_in(&payload) {
+            Ok(extras) => (extras, Ok(())),
+            Err(problem) => (Extras::default(), Err(problem)),
+        };
+        let (starts, cancelled) = match &record {
             None => (0, false),
-            Some(Stage::Running { starts, cancelled, .. }) => (*starts, *cancelled),
-            Some(Stage::Done { used }) => return service.clear(job, used).await,
+            Some(Record { stage: Stage::Running { starts, cancelled, .. }, .. }) => (*starts, *cancelled),
+            Some(record @ Record { stage: Stage::Done { used, .. }, .. }) => {
+                if let Some(url) = &extras.callback_url {
+                    self.call_back(&caller, url, record).await?;
+                }
+                return service.clear(job, used).await;
+            }
         };
         // It may have ended elsewhere, and its result expired, since it was claimed.
         if record.is_none() && service.node.store.position(&job.tenant, &job.id).await?.is_none() {
@@ -113,25 +123,41 @@ impl ClaimedJob {
         let stamp = record.map(|record| record.stamp);
         let prepared = caller
             .require(crate::config::roles::CODE)
-            .and_then(|()| parse::<RunRequest>(&payload))
-            .and_then(|request| service.jobs.prepare(caller, request));
+            .and(extras_read)
+            .and_then(|()| parse::<RunRequest>(payload::request_in(&payload)))
+            .and_then(|request| extras.prepare(&service.jobs, caller, request));
         let summary = Summary::of(&service.jobs.runner, &payload);
         drop(payload);
         let mut outcome = match prepared {
             _ if cancelled => Ok(JobResult::cancelled(job.id.clone())),
             Ok(submission) if starts >= most_starts(&submission) => Ok(JobResult::died(job.id.clone())),
-            Ok(submission) => return self.run(submission, stamp, starts, &summary).await,
+            Ok(submission) => return self.run(submission, &extras, stamp, starts, &summary).await,
             Err(problem) => Err(problem),
         };
         if let Ok(result) = &mut outcome {
             result.usage.queue_ms = Usage::ms(self.waited);
         }
-        self.store(&outcome, stamp.as_deref(), Used { runs: starts, ..Used::default() }, Some(&summary)).await
+        let used = Used { runs: starts, ..Used::default() };
+        self.store(&outcome, &extras, stamp.as_deref(), used, Some(&summary)).await
+    }
+
+    /// Sends a finished job's callback, and then lets its record expire as any other does.
+    async fn call_back(&self, caller: &Caller, url: &str, record: &Record) -> Result<(), Problem> {
+        let Self { service, job, .. } = self;
+        if let Stage::Done { ending: Some(ending), .. } = &record.stage
+            && let Ok(body) = (service.callback_body)(&job.id, &ending.note, &record.result)
+        {
+            let send = service.send_callback(job, caller, url, body);
+            service.shutdown.interrupt.run_until_cancelled(send).await.ok_or_else(Problem::stopping)?;
+        }
+        let store = &*service.node.store;
+        job.finish(store, Some(&record.stamp), &record.stage, &record.result, service.keep()).await.map(drop)
     }
 
     async fn run(
         &self,
         mut submission: Submission,
+        extras: &Extras,
         stamp: Option<String>,
         starts: u64,
         summary: &Summary,
@@ -185,6 +211,7 @@ impl ClaimedJob {
                     };
                 self.store(
                     &outcome,
+                    extras,
                     expected.as_deref(),
                     Used { runs: starts + runs, cpu_ms, micro_usd: None },
                     unreported,
@@ -202,6 +229,7 @@ impl ClaimedJob {
     async fn store(
         &self,
         outcome: &JobOutcome,
+        extras: &Extras,
         expected: Option<&str>,
         used: Used,
         unreported: Option<&Summary>,
@@ -214,10 +242,10 @@ impl ClaimedJob {
                         summary.report_unstarted(&service.metrics, &service.audit, job, result);
                     }
                 };
-                service.store_result(job, expected, used, result, report).await?
+                service.store_result(job, extras, expected, used, result, report).await?
             }
             Err(problem) => {
-                service.store_result(job, expected, used, &Rejected::from(problem.clone()), || {}).await?
+                service.store_result(job, extras, expected, used, &Rejected::from(problem.clone()), || {}).await?
             }
         };
         if stored { Ok(()) } else { Err(Problem::new(Code::Unavailable, "its record has just changed")) }

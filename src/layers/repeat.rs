@@ -1,0 +1,45 @@
+//! Runs a job several times, for a steadier measure of its time and memory.
+
+use super::submission::{JobOutcome, Submission};
+use crate::job::{JobResult, Status, Usage, Verdict};
+use crate::runner::Runner;
+
+impl Submission {
+    /// Has the job run `runs` times, each in a fresh cell. Each run counts towards quotas.
+    pub fn repeat(&mut self, runs: u64) {
+        self.repeats = runs.max(1);
+        self.admission.cost.runs *= self.repeats;
+    }
+
+    /// Gives the first result that is a failure, or else the last with the mean usage of all.
+    pub(super) async fn run_repeatedly(&self, runner: &Runner) -> JobOutcome {
+        let mut usages = Vec::new();
+        loop {
+            let result = self.run_once(runner).await?;
+            let has_passed =
+                result.status == Status::Ok && matches!(result.verdict, None | Some(Verdict::Accepted));
+            if !has_passed || self.repeats == 1 {
+                return Ok(result);
+            }
+            usages.push(result.usage);
+            if usages.len() as u64 == self.repeats {
+                return Ok(JobResult { usage: mean(&usages), ..result });
+            }
+        }
+    }
+}
+
+/// A figure that one run lacks has no mean.
+fn mean(usages: &[Usage]) -> Usage {
+    let of = |figure: fn(&Usage) -> Option<f64>| {
+        let total: Option<f64> = usages.iter().map(figure).sum();
+        total.map(|total| total / usages.len() as f64)
+    };
+    Usage {
+        wall_ms: of(|usage| Some(usage.wall_ms)).unwrap_or_default(),
+        cpu_ms: of(|usage| usage.cpu_ms),
+        cpu_wait_ms: of(|usage| usage.cpu_wait_ms),
+        memory_peak_bytes: of(|usage| usage.memory_peak_bytes.map(|bytes| bytes as f64)).map(|mean| mean as u64),
+        ..Usage::default()
+    }
+}

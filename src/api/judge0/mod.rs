@@ -29,7 +29,7 @@ const KEY_HEADER: &str = "x-auth-token";
 const MAX_BATCH: usize = 20;
 
 /// Bounds how many requests at once hold far more than they sent: an unpacked zip, or stored submissions.
-static LARGE_WORK: LazyLock<Shares> = LazyLock::new(|| Shares::new(2, 16));
+static LARGE_WORK: LazyLock<Shares> = LazyLock::new(|| Shares::new(2, 32));
 
 const PROTOCOL: Protocol = Protocol {
     key_headers: &[KEY_HEADER],

@@ -240,6 +240,19 @@ def use_e2b(call):
     call("POST /v3/templates", status=400)
 
 
+def use_judge0(call):
+    new = {"language_id": 46, "source_code": "echo 1"}
+    token = call("POST /submissions", new, 201, query="?wait=true")["token"]
+    call("POST /submissions", {}, 422)
+    call("POST /submissions/batch", {"submissions": [new]}, 201)
+    call("GET /submissions/batch", query=f"?tokens={token}")
+    for line in "GET /submissions/{token}", "DELETE /submissions/{token}":
+        call(line, token=token)
+    call("GET /languages/{id}", id=50)
+    for line in "POST /authenticate", "POST /authorize":
+        call(line)
+
+
 def test_real_bodies_fit_their_schemas(daemon, document):
     call = Checked(daemon, document)
     for use in (
@@ -252,6 +265,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
         use_guards,
         use_other_protocols,
         use_e2b,
+        use_judge0,
     ):
         use(call)
     for path, operations in document["paths"].items():

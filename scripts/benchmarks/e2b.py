@@ -15,16 +15,14 @@ from benchmarks.programs import PYTHON_PRINTS, spawn
 from benchmarks.settings import Settings
 from benchmarks.table import print_table
 from harness.daemon import REPO, Daemon
+from harness.offline import OFFLINE, environment_with
 
 ALIVE = 200
-OFFLINE = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 
 def run(settings: Settings) -> None:
-    env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    env["PYTHONPATH"] = f"{REPO}/.venv/e2b:{REPO}/scripts"
     program = [f"{REPO}/.venv/bin/python", "-B", "-m", __name__, str(settings.binary), str(settings.rounds)]
-    subprocess.run([*OFFLINE, *program], env=env, check=True)
+    subprocess.run([*OFFLINE, *program], env=environment_with("e2b"), check=True)
 
 
 def measure(binary: Path, rounds: int) -> None:

@@ -115,6 +115,7 @@ need_heavy_clients() {
     need_apart agents
     need_apart e2b
     need_apart e2b-frameworks
+    need_apart judge0
     if [[ ! -d $venv/verl/verl-$verl.dist-info ]]; then
         rm -rf "$venv/verl"
         "$venv/bin/pip" "${install[@]}" --no-deps --ignore-requires-python --target "$venv/verl" \

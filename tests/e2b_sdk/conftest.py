@@ -1,14 +1,13 @@
 """Points E2B's SDKs at a daemon. `test_e2b.py` runs these files."""
 
-from pathlib import Path
-
 import pytest
+
+from harness.offline import require_offline
 
 
 @pytest.fixture(scope="session", autouse=True)
 def offline():
-    routes = Path("/proc/self/net/route").read_text().splitlines()[1:]
-    assert routes == [], "these need a net namespace with only loopback; run tests/test_e2b.py"
+    require_offline()
 
 
 def sdk_variables(address, key):

@@ -39,7 +39,8 @@ fn mean(usages: &[Usage]) -> Usage {
         wall_ms: of(|usage| Some(usage.wall_ms)).unwrap_or_default(),
         cpu_ms: of(|usage| usage.cpu_ms),
         cpu_wait_ms: of(|usage| usage.cpu_wait_ms),
-        memory_peak_bytes: of(|usage| usage.memory_peak_bytes.map(|bytes| bytes as f64)).map(|mean| mean as u64),
+        memory_peak_bytes: of(|usage| usage.memory_peak_bytes.map(|bytes| bytes as f64))
+            .map(|mean| mean as u64),
         ..Usage::default()
     }
 }

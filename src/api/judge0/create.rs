@@ -152,12 +152,14 @@ async fn queue_one(
         let (caller, settings) = (caller.clone(), settings.clone());
         move || translate(params, is_base64, &caller, &settings)
     };
-    let Translated { request, mut extras, mut submitted } = cpu_pool::compute(tenant, bytes, translating).await??;
+    let Translated { request, mut extras, mut submitted } =
+        cpu_pool::compute(tenant, bytes, translating).await??;
 
     if let Some(url) = &extras.callback_url {
         job_queue.check_callback(caller, url).await?;
     }
-    if let Some(language) = languages::with_id(&languages::offered(&settings, caller)?, submitted.language_id) {
+    if let Some(language) = languages::with_id(&languages::offered(&settings, caller)?, submitted.language_id)
+    {
         submitted.language_name = language.name(runner).await.unwrap_or_else(|| language.title().to_owned());
     }
     submitted.created_at = job_queue.node.store.now();

@@ -69,7 +69,11 @@ impl Offered<'_> {
     pub async fn name(&self, runner: &Runner) -> Option<String> {
         let version = runner.version(self.runtime).await.ok()?;
         let title = self.language.title;
-        Some(if self.language.ids == [MULTI_FILE] { title.to_owned() } else { format!("{title} ({version})") })
+        Some(if self.language.ids == [MULTI_FILE] {
+            title.to_owned()
+        } else {
+            format!("{title} ({version})")
+        })
     }
 
     pub fn title(&self) -> &'static str {

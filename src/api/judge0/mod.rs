@@ -35,7 +35,9 @@ const PROTOCOL: Protocol = Protocol {
     key_headers: &[KEY_HEADER],
     idempotency_fields: None,
     documents_idempotency_key: false,
-    wrap: |handler| handler.route_layer(map_response(errors::reword)).route_layer(map_request(key_from_query)),
+    wrap: |handler| {
+        handler.route_layer(map_response(errors::reword)).route_layer(map_request(key_from_query))
+    },
     describe_errors: |_| json!({ "application/json": { "schema": { "type": "object" } } }),
 };
 

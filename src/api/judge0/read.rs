@@ -84,7 +84,9 @@ async fn show_all(
     for token in tokens {
         if bytes > MAX_REPLY_BYTES {
             let most = MAX_REPLY_BYTES >> 20;
-            return Err(bad_request(format!("the reply is over {most} MiB; ask for fewer submissions or fields")));
+            return Err(bad_request(format!(
+                "the reply is over {most} MiB; ask for fewer submissions or fields"
+            )));
         }
         let job = job_of(caller, token);
         let submission = match find(job_queue, &job, view).await? {
@@ -141,7 +143,8 @@ pub async fn list(
     let page = positive("page", asked.page, 1)?;
     let per_page = positive("per_page", asked.per_page, DEFAULT_PER_PAGE)?.min(MOST_PER_PAGE);
     let listed = job_queue.listed(caller.tenant.name()).await?;
-    let tokens: Vec<_> = listed.chunks(per_page).nth(page - 1).into_iter().flatten().map(String::as_str).collect();
+    let tokens: Vec<_> =
+        listed.chunks(per_page).nth(page - 1).into_iter().flatten().map(String::as_str).collect();
     let mut submissions = show_all(&job_queue, &caller, &tokens, &query.view()?).await?;
     submissions.retain(|submission| !submission.is_null());
     let total_pages = listed.len().div_ceil(per_page).max(1);
@@ -171,7 +174,9 @@ pub async fn delete(
     if let NotedJob::Unfinished { is_running, .. } = found {
         let id = Outcome::unfinished(is_running).status as usize;
         let description = DESCRIPTIONS[id - 1];
-        return Err(bad_request(format!("submission cannot be deleted because its status is {id} ({description})")));
+        return Err(bad_request(format!(
+            "submission cannot be deleted because its status is {id} ({description})"
+        )));
     }
     let submission = render(&job, found, &view).await?;
     job_queue.forget(&job).await?;

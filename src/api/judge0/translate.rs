@@ -62,14 +62,18 @@ pub fn translate(
     let (command_line_arguments, args) = read_words(&mut params, "command_line_arguments");
     if let Some((_, Offered { runtime, .. })) = language {
         if runtime.definition.compile.is_none() && !compiler_args.is_empty() {
-            params.refuse("compiler_options", "setting compiler options is only allowed for compiled languages");
+            params.refuse(
+                "compiler_options",
+                "setting compiler options is only allowed for compiled languages",
+            );
         }
         // The runtime compiles every source among the files, and one that is named twice would not link.
         compiler_args.retain(|word| !names_a_source(word, &program.files, &runtime.definition.extensions));
     }
     let enable_network = params.flag("enable_network");
     if enable_network && caller.tenant.egress.is_empty() {
-        params.refuse("enable_network", "enabling network is not allowed: this tenant's egress list is empty");
+        params
+            .refuse("enable_network", "enabling network is not allowed: this tenant's egress list is empty");
     }
     let encode = |bytes: Option<Vec<u8>>| bytes.map(|bytes| STANDARD.encode(bytes));
     let submitted = Submitted {
@@ -99,7 +103,11 @@ pub fn translate(
         compiler_args: Some(compiler_args),
         files: Some(files.into_iter().map(file_request).collect()),
         limits: Some(submitted.limits.for_job(caller)),
-        network: if enable_network { Some(NetworkChoice { allow: Some(caller.tenant.egress.clone()) }) } else { None },
+        network: if enable_network {
+            Some(NetworkChoice { allow: Some(caller.tenant.egress.clone()) })
+        } else {
+            None
+        },
         return_files: Some(ReturnFiles::None),
         ..RunRequest::default()
     };
@@ -165,7 +173,8 @@ fn multi_file(mut files: Vec<InputFile>) -> Result<Program, String> {
     let find = |files: &[InputFile], names: [&str; 2]| {
         names.iter().find_map(|name| files.iter().position(|file| file.path.as_str() == *name))
     };
-    let run = find(&files, ["run", "run.sh"]).ok_or("must have a Bash script named `run` at its top level")?;
+    let run =
+        find(&files, ["run", "run.sh"]).ok_or("must have a Bash script named `run` at its top level")?;
     let run = files.remove(run);
     let mut build_script = None;
     if let Some(index) = find(&files, ["compile", "compile.sh"]) {
@@ -180,5 +189,10 @@ fn multi_file(mut files: Vec<InputFile>) -> Result<Program, String> {
 }
 
 fn file_request(InputFile { path, content, executable }: InputFile) -> FileRequest {
-    FileRequest { path, content: None, content_base64: Some(STANDARD.encode(content)), executable: executable.into() }
+    FileRequest {
+        path,
+        content: None,
+        content_base64: Some(STANDARD.encode(content)),
+        executable: Some(executable),
+    }
 }

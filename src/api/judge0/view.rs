@@ -42,8 +42,11 @@ impl ViewQuery {
     }
 
     pub fn view(&self) -> Result<View, Problem> {
-        let known = || [DEFAULT_FIELDS, OTHER_RESULT_FIELDS, REQUEST_FIELDS].into_iter().flat_map(str::split_whitespace);
-        let mut asked: Vec<_> = self.fields.as_deref().unwrap_or_default().split(',').map(str::trim).collect();
+        let known = || {
+            [DEFAULT_FIELDS, OTHER_RESULT_FIELDS, REQUEST_FIELDS].into_iter().flat_map(str::split_whitespace)
+        };
+        let mut asked: Vec<_> =
+            self.fields.as_deref().unwrap_or_default().split(',').map(str::trim).collect();
         asked.retain(|name| !name.is_empty());
         let mut unknown = asked.clone();
         unknown.retain(|name| *name != "*" && !known().any(|field| field == *name));
@@ -86,7 +89,13 @@ impl View {
         }
     }
 
-    fn finished(&self, token: &str, note: &Value, result: &[u8], at: Option<Micros>) -> Result<Value, Problem> {
+    fn finished(
+        &self,
+        token: &str,
+        note: &Value,
+        result: &[u8],
+        at: Option<Micros>,
+    ) -> Result<Value, Problem> {
         let submitted = Submitted::deserialize(note).map_err(Problem::fault)?;
         let outcome = Outcome::of(result, submitted.limits.cpu_time_limit)?;
         self.members(token, Some(&submitted), &outcome, at)

@@ -48,7 +48,8 @@ pub fn unpack(zip: &[u8]) -> Result<Vec<InputFile>, String> {
             _ => return refuse("is compressed by a method other than Deflate"),
         };
         let mut content = Vec::new();
-        if let Err(error) = entry.verifying_reader(reader).take(MAX_FILE_BYTES + 1).read_to_end(&mut content) {
+        if let Err(error) = entry.verifying_reader(reader).take(MAX_FILE_BYTES + 1).read_to_end(&mut content)
+        {
             return refuse(&format!("is damaged: {error}"));
         }
         unpacked_bytes += content.len() as u64;

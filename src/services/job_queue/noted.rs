@@ -10,8 +10,15 @@ use serde_json::Value;
 
 pub enum NotedJob {
     /// The note is null unless it was asked for.
-    Unfinished { is_running: bool, note: Value },
-    Finished { note: Value, result: Bytes, finished_at: Micros },
+    Unfinished {
+        is_running: bool,
+        note: Value,
+    },
+    Finished {
+        note: Value,
+        result: Bytes,
+        finished_at: Micros,
+    },
 }
 
 impl JobQueue {
@@ -38,7 +45,9 @@ impl JobQueue {
 
     /// Removes a finished job's result and note. Any other job is left as it is.
     pub async fn forget(&self, job: &JobRef) -> Result<(), Problem> {
-        while let Some(Record { stamp, stage: Stage::Done { used, .. }, .. }) = self.read_for_client(job).await? {
+        while let Some(Record { stamp, stage: Stage::Done { used, .. }, .. }) =
+            self.read_for_client(job).await?
+        {
             // A job that is in its queue and has no record would run again.
             self.clear(job, &used).await?;
             if self.node.store.swap(&job.key(), Some(&stamp), None).await? {

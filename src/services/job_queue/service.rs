@@ -6,7 +6,7 @@ use super::payload::{self, Extras};
 use super::record::{Ending, JobRef, RUNNING_LIFE, Record, Stage};
 use super::unstarted::Summary;
 use crate::audit::AuditLog;
-use crate::job::{Code, JobResult, MIB, Problem, Usage, quoted};
+use crate::job::{Code, JobResult, MIB, Problem, quoted};
 use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
 use crate::services::job_events::JobEvents;
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
@@ -202,8 +202,8 @@ impl JobQueue {
             return Ok(false);
         };
         let mut result = JobResult::cancelled(job.id.clone());
-        result.usage.queue_ms = Usage::ms(queued.waited);
         let summary = Summary::of(&self.jobs.runner, &queued.payload);
+        summary.complete(&mut result, queued.waited);
         let extras = payload::extras_in(&queued.payload).unwrap_or_default();
         drop(queued);
         let report = || summary.report_unstarted(&self.metrics, &self.audit, job, &result);

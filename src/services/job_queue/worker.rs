@@ -4,7 +4,7 @@ use super::payload::{self, Extras};
 use super::record::{JobRef, Record, Stage};
 use super::service::JobQueue;
 use super::unstarted::Summary;
-use crate::job::{Code, JobResult, Problem, RunRequest, Status, Usage};
+use crate::job::{Code, JobResult, Problem, RunRequest, Status};
 use crate::layers::{Caller, Executor, JobOutcome, Submission, Used};
 use crate::services::json::parse;
 use crate::services::rejection::Rejected;
@@ -135,7 +135,7 @@ impl ClaimedJob {
             Err(problem) => Err(problem),
         };
         if let Ok(result) = &mut outcome {
-            result.usage.queue_ms = Usage::ms(self.waited);
+            summary.complete(result, self.waited);
         }
         let used = Used { runs: starts, ..Used::default() };
         self.store(&outcome, &extras, stamp.as_deref(), used, Some(&summary)).await
@@ -245,7 +245,9 @@ impl ClaimedJob {
                 service.store_result(job, extras, expected, used, result, report).await?
             }
             Err(problem) => {
-                service.store_result(job, extras, expected, used, &Rejected::from(problem.clone()), || {}).await?
+                service
+                    .store_result(job, extras, expected, used, &Rejected::from(problem.clone()), || {})
+                    .await?
             }
         };
         if stored { Ok(()) } else { Err(Problem::new(Code::Unavailable, "its record has just changed")) }

@@ -63,7 +63,10 @@ def test_a_submission_is_queued_and_polled(client):
     assert re.fullmatch(r"[\d-]{10}T[\d:]{8}\.\d{3}Z", whole["finished_at"])
     echoed = {"stdin": "é", "cpu_time_limit": "5.0", "memory_limit": 128_000, "exit_code": 0, "status_id": 3}
     assert echoed.items() <= whole.items() and whole["language"]["name"].startswith("Python (")
-    assert show(client, reply["token"], "fields=stdout,language_id") == {"stdout": "é\n", "language_id": PYTHON}
+    assert show(client, reply["token"], "fields=stdout,language_id") == {
+        "stdout": "é\n",
+        "language_id": PYTHON,
+    }
     reply = client.get(f"/submissions/{reply['token']}?fields=stdout,nope")
     assert (reply.status, reply.json()) == (400, {"error": "invalid fields: [nope]"})
 
@@ -128,7 +131,12 @@ def test_a_tenant_sees_and_gets_its_own_languages_and_ceilings(daemon):
     assert small.get(f"/languages/{PYTHON}").status == 404
     assert refused(small, "1", PYTHON).keys() == {"language_id"}
     config, result = small.get("/config_info").json(), run(small)
-    lowered = {"memory_limit": 32768, "max_processes_and_or_threads": 8, "max_file_size": 4, "cpu_time_limit": 2}
+    lowered = {
+        "memory_limit": 32768,
+        "max_processes_and_or_threads": 8,
+        "max_file_size": 4,
+        "cpu_time_limit": 2,
+    }
     for name, most in lowered.items():
         assert config[name] == config[f"max_{name}"] == float(result[name]) == most
         assert refused(small, **{name: most + 1}) == {name: f"must be less than or equal to {most}"}
@@ -139,7 +147,9 @@ def test_a_tenant_sees_and_gets_its_own_languages_and_ceilings(daemon):
 @pytest.mark.parametrize("merged", [False, True])
 def test_options_are_split_into_words_and_never_expanded(client, merged):
     words = r"""a 'b c' "d\"e" $HOME `id` ; * >f '$(id)'"""
-    result = run(client, 'printf "%s\\n" "$@"', command_line_arguments=words, redirect_stderr_to_stdout=merged)
+    result = run(
+        client, 'printf "%s\\n" "$@"', command_line_arguments=words, redirect_stderr_to_stdout=merged
+    )
     assert result["stdout"].splitlines() == ["a", "b c", 'd"e', "$HOME", "`id`", ";", "*", ">f", "$(id)"]
 
 
@@ -147,7 +157,11 @@ def test_a_compiler_gets_its_options_and_files_and_its_warnings_are_kept(client)
     code = "int two(void);\nint main(void) { int unused; return two() + EXTRA; }"
     files = zipped({"two.c": "int two(void) { return 2; }", "main.c": "not the source"})
     result = run(client, code, C, compiler_options="-Wall '-DEXTRA=2 + 1' two.c", additional_files=files)
-    assert (result["status_id"], result["exit_code"], result["message"]) == (11, 5, "Exited with error status 5")
+    assert (result["status_id"], result["exit_code"], result["message"]) == (
+        11,
+        5,
+        "Exited with error status 5",
+    )
     assert "unused" in result["compile_output"]
 
 
@@ -173,7 +187,9 @@ def test_a_program_that_ends_in_its_extra_time_is_too_slow(client):
 
 def test_additional_files_keep_their_folders_and_modes(client):
     tool = with_mode("bin/tool", 0o100755)
-    files = zipped({"data/": "", "data\\é.txt": "text", tool: "#!/bin/sh\necho tool", "script.sh": "echo other"})
+    files = zipped(
+        {"data/": "", "data\\é.txt": "text", tool: "#!/bin/sh\necho tool", "script.sh": "echo other"}
+    )
     assert run(client, "cat data/é.txt; bin/tool", additional_files=files)["stdout"] == "texttool\n"
     files = zipped({"main.py": "NAME = 'mine'"})
     assert run(client, "import main; print(main.NAME)", PYTHON, additional_files=files)["stdout"] == "mine\n"

@@ -65,7 +65,13 @@ def test_a_tenant_lists_and_deletes_only_its_own(daemon):
     tokens = [run(client, f"echo {number}")["token"] for number in range(3)]
     page = client.get("/submissions?per_page=2&fields=stdout").json()
     assert page["submissions"] == [{"stdout": "2\n"}, {"stdout": "1\n"}]
-    assert page["meta"] == {"current_page": 1, "next_page": 2, "prev_page": None, "total_pages": 2, "total_count": 3}
+    assert page["meta"] == {
+        "current_page": 1,
+        "next_page": 2,
+        "prev_page": None,
+        "total_pages": 2,
+        "total_count": 3,
+    }
     assert client.get("/submissions?page=0").status == 400
     path = f"/submissions/{tokens[0]}"
     assert other.get("/submissions").json()["submissions"] == []
@@ -88,7 +94,9 @@ def test_each_run_counts_and_a_failure_ends_the_runs(daemon):
 
 def test_each_submission_of_a_batch_takes_from_the_rate(daemon):
     client, batch = client_of(daemon, "slow"), {"submissions": [submission()] * 3}
-    assert [list(item) for item in created(client.post("/submissions/batch", batch))] == [["token"]] * 2 + [["error"]]
+    assert [list(item) for item in created(client.post("/submissions/batch", batch))] == [["token"]] * 2 + [
+        ["error"]
+    ]
     reply = client.post("/submissions/batch", batch)
     assert reply.status == 429 and "Retry-After" in reply.headers
 
@@ -101,7 +109,9 @@ def test_a_flood_fills_only_its_own_queue(daemon):
     def submit_some(name):
         client = client_of(daemon, name)
         items = [submission(f"echo {name} {number}") for number in range(3)]
-        tokens = [item["token"] for item in created(client.post("/submissions/batch", {"submissions": items}))]
+        tokens = [
+            item["token"] for item in created(client.post("/submissions/batch", {"submissions": items}))
+        ]
         return [finished(client, own)["stdout"] for own in tokens]
 
     with ThreadPoolExecutor(8) as pool:
@@ -124,7 +134,9 @@ def test_the_network_is_the_tenants_egress_list(daemon, receiver):
 
 
 def test_a_callback_is_put_once_in_base64(daemon, receiver):
-    token = queue(client_of(daemon, "hooked"), callback_url=f"http://me:se%40cret@{receiver.address}/done?a=hidden")
+    token = queue(
+        client_of(daemon, "hooked"), callback_url=f"http://me:se%40cret@{receiver.address}/done?a=hidden"
+    )
     line = audited(daemon, "callback", token)
     [(path, headers, body)] = receiver.calls(token)
     assert (path, headers["Authorization"]) == ("/done?a=hidden", f"Basic {b64('me:se@cret')}")
@@ -173,7 +185,11 @@ def test_another_node_echoes_a_submission_before_and_after_its_end(redis_site):
     assert (running["status_id"], running["stdin"], running["finished_at"]) == (2, "given", None)
     os.kill(sleeper, signal.SIGKILL)
     done = finished(there, token)
-    assert (done["stdout"], done["stdin"], done["created_at"]) == ("released\n", "given", running["created_at"])
+    assert (done["stdout"], done["stdin"], done["created_at"]) == (
+        "released\n",
+        "given",
+        running["created_at"],
+    )
     assert there.get("/submissions?fields=token").json()["submissions"] == [{"token": token}]
     assert there.request("DELETE", f"/submissions/{token}").status == 200
     assert here.get(f"/submissions/{token}").status == 404

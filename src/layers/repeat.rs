@@ -1,30 +1,23 @@
 //! Runs a job several times, for a steadier measure of its time and memory.
 
-use super::submission::{JobOutcome, Submission};
-use crate::job::{JobResult, Status, Usage, Verdict};
-use crate::runner::Runner;
+use crate::job::{JobResult, Problem, Status, Usage, Verdict};
 
-impl Submission {
-    /// Has the job run `runs` times, each in a fresh cell. Each run counts towards quotas.
-    pub fn repeat(&mut self, runs: u64) {
-        self.repeats = runs.max(1);
-        self.admission.cost.runs *= self.repeats;
-    }
-
-    /// Gives the first result that is a failure, or else the last with the mean usage of all.
-    pub(super) async fn run_repeatedly(&self, runner: &Runner) -> JobOutcome {
-        let mut usages = Vec::new();
-        loop {
-            let result = self.run_once(runner).await?;
-            let has_passed =
-                result.status == Status::Ok && matches!(result.verdict, None | Some(Verdict::Accepted));
-            if !has_passed || self.repeats == 1 {
-                return Ok(result);
-            }
-            usages.push(result.usage);
-            if usages.len() as u64 == self.repeats {
-                return Ok(JobResult { usage: mean(&usages), ..result });
-            }
+/// Gives the first result that is a failure, or else the last with the mean usage of all.
+pub(super) async fn around<Run>(runs: u64, run: impl Fn() -> Run) -> Result<JobResult, Problem>
+where
+    Run: Future<Output = Result<JobResult, Problem>>,
+{
+    let mut usages = Vec::new();
+    loop {
+        let result = run().await?;
+        let has_passed =
+            result.status == Status::Ok && matches!(result.verdict, None | Some(Verdict::Accepted));
+        if !has_passed || runs == 1 {
+            return Ok(result);
+        }
+        usages.push(result.usage);
+        if usages.len() as u64 >= runs {
+            return Ok(JobResult { usage: mean(&usages), ..result });
         }
     }
 }

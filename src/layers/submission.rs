@@ -2,6 +2,7 @@
 
 use super::admission::{Admission, Cost};
 use super::caller::Caller;
+use super::repeat;
 use super::report::Subject;
 use crate::config::RUN_CATEGORY;
 use crate::grading::Grader;
@@ -45,7 +46,7 @@ pub struct Submission {
     pub(super) retry: Option<RetryChoice>,
     pub(super) most_attempts: u64,
     /// How many runs make one attempt.
-    pub(super) repeats: u64,
+    repeats: u64,
 }
 
 impl Submission {
@@ -60,6 +61,12 @@ impl Submission {
             Admission::new(caller, RUN_CATEGORY, Cost { runs, cpu_ms_each_run: job.limits.cpu_ms });
         let executor = Arc::new(FreshCell);
         Self { admission, job, control, executor, grader: None, retry, most_attempts, repeats: 1 }
+    }
+
+    /// Has the job run `runs` times, each in a fresh cell. Each run counts towards quotas.
+    pub fn repeat(&mut self, runs: u64) {
+        self.repeats = runs.max(1);
+        self.admission.cost.runs *= self.repeats;
     }
 
     /// Whether the job can change anything that outlasts it. If so, no fault or crash makes it run twice.
@@ -86,10 +93,10 @@ impl Submission {
         if !self.executor.before_attempt().await? {
             return Ok(JobResult::cancelled(self.control.id.clone()));
         }
-        self.run_repeatedly(runner).await
+        repeat::around(self.repeats, || self.run_once(runner)).await
     }
 
-    pub(super) async fn run_once(&self, runner: &Runner) -> JobOutcome {
+    async fn run_once(&self, runner: &Runner) -> JobOutcome {
         let started = Instant::now();
         let mut outcome = self.executor.run(runner, &self.job, &self.control).await;
         if let (Some(grader), Ok(result)) = (&self.grader, &mut outcome) {

@@ -69,7 +69,10 @@ def test_the_statuses_of_a_waiting_a_running_and_a_cancelled_submission(daemon):
     first = sdk.create_submission(bash(" ".join(marker.argv)))
     marker.wait()
     second = sdk.create_submission(bash("echo 1"))
-    assert [one.status for one in sdk.get_submissions([first, second])] == [Status.PROCESSING, Status.IN_QUEUE]
+    assert [one.status for one in sdk.get_submissions([first, second])] == [
+        Status.PROCESSING,
+        Status.IN_QUEUE,
+    ]
     for submission in second, first:
         assert client_of(daemon, "single").request("DELETE", f"/v1/jobs/{submission.token}").status == 200
         wait_for("its end", lambda own=submission: sdk.get_submission(own).is_done())

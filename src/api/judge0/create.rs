@@ -1,11 +1,12 @@
 //! Queues submissions, alone or in a batch.
 
+use super::bounds::{LARGE_WORK, check_batch_size};
 use super::errors::Refusal;
+use super::languages;
 use super::params::{self, Params};
-use super::read::{check_batch_size, job_of, new_token, show};
+use super::read::{job_of, new_token, show};
 use super::translate::{Translated, translate};
 use super::view::ViewQuery;
-use super::{LARGE_WORK, languages};
 use crate::http::body::{self, Options};
 use crate::http::reply;
 use crate::job::{Code, Problem};
@@ -160,7 +161,8 @@ async fn queue_one(
     }
     if let Some(language) = languages::with_id(&languages::offered(&settings, caller)?, submitted.language_id)
     {
-        submitted.language_name = language.name(runner).await.unwrap_or_else(|| language.title().to_owned());
+        submitted.language_name =
+            language.name(runner, caller).await.unwrap_or_else(|| language.title().to_owned());
     }
     submitted.created_at = job_queue.node.store.now();
     let preparing = {

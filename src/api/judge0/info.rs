@@ -1,8 +1,9 @@
 //! What Judge0 tells of itself, as it holds for the caller's tenant.
 
+use super::bounds::MAX_BATCH;
 use super::limits::SubmissionLimits;
 use super::status::{DESCRIPTIONS, describe};
-use super::{MAX_BATCH, languages, zip};
+use super::{languages, zip};
 use crate::job::Problem;
 use crate::layers::Caller;
 use crate::runner::Runner;

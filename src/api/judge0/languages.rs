@@ -1,5 +1,6 @@
 //! Judge0's language ids. All the ids of a language stand for the one version that is installed.
 
+use super::bounds::VERSION_PROBES;
 use super::limits::SubmissionLimits;
 use crate::http::body::Named;
 use crate::job::{Code, Problem};
@@ -66,7 +67,8 @@ pub struct Offered<'a> {
 
 impl Offered<'_> {
     /// Such as `Python (3.11.2)`. `None` if its program does not work in a cell.
-    pub async fn name(&self, runner: &Runner) -> Option<String> {
+    pub async fn name(&self, runner: &Runner, caller: &Caller) -> Option<String> {
+        let _permit = VERSION_PROBES.of(caller.tenant.name()).acquire(1).await;
         let version = runner.version(self.runtime).await.ok()?;
         let title = self.language.title;
         Some(if self.language.ids == [MULTI_FILE] {
@@ -109,7 +111,7 @@ pub async fn list(
     let settings = runner.settings();
     let mut listed = Vec::new();
     for one in offered(&settings, &caller)? {
-        if let Some(name) = one.name(&runner).await {
+        if let Some(name) = one.name(&runner, &caller).await {
             listed.extend(one.language.ids.iter().map(|id| json!({ "id": id, "name": name })));
         }
     }
@@ -136,7 +138,7 @@ pub async fn show(
     let id: u64 = id.parse().map_err(|_| unknown())?;
     let settings = runner.settings();
     let one = with_id(&offered(&settings, &caller)?, id).ok_or_else(unknown)?;
-    let name = one.name(&runner).await.ok_or_else(unknown)?;
+    let name = one.name(&runner, &caller).await.ok_or_else(unknown)?;
     let mut shown = json!({
         "id": id, "name": name, "is_archived": false, "source_file": null, "compile_cmd": null, "run_cmd": null,
     });

@@ -1,5 +1,6 @@
 //! Judge0's protocol. A submission is a queued job, whose note holds what Judge0 echoes of the request.
 
+mod bounds;
 mod create;
 mod errors;
 mod info;
@@ -18,18 +19,12 @@ pub use view::callback_body;
 use crate::config::roles::CODE;
 use crate::http::Needs::{Key, Permission};
 use crate::http::{Protocol, Route, route};
-use crate::shares::Shares;
 use axum::extract::Request;
 use axum::http::HeaderValue;
 use axum::middleware::{map_request, map_response};
 use serde_json::{Value, json};
-use std::sync::LazyLock;
 
 const KEY_HEADER: &str = "x-auth-token";
-const MAX_BATCH: usize = 20;
-
-/// Bounds how many requests at once hold far more than they sent: an unpacked zip, or stored submissions.
-static LARGE_WORK: LazyLock<Shares> = LazyLock::new(|| Shares::new(2, 32));
 
 const PROTOCOL: Protocol = Protocol {
     key_headers: &[KEY_HEADER],

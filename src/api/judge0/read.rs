@@ -1,9 +1,9 @@
 //! Reads, lists and deletes a tenant's submissions.
 
+use super::bounds::{LARGE_WORK, check_batch_size};
 use super::errors::bad_request;
 use super::status::{DESCRIPTIONS, Outcome};
 use super::view::{View, ViewQuery};
-use super::{LARGE_WORK, MAX_BATCH};
 use crate::http::body::{Named, Options};
 use crate::job::{Code, MIB, Problem, random_hex};
 use crate::layers::Caller;
@@ -37,16 +37,6 @@ pub struct Page {
 pub fn new_token() -> String {
     let hex = random_hex(15);
     format!("{}-{}-4{}-a{}-{}", &hex[..8], &hex[8..12], &hex[12..15], &hex[15..18], &hex[18..])
-}
-
-pub fn check_batch_size(size: usize) -> Result<(), Problem> {
-    match size {
-        0 => Err(bad_request("there should be at least one submission in a batch")),
-        1..=MAX_BATCH => Ok(()),
-        _ => Err(bad_request(format!(
-            "number of submissions in a batch should be less than or equal to {MAX_BATCH}"
-        ))),
-    }
 }
 
 pub fn job_of(caller: &Caller, token: &str) -> JobRef {

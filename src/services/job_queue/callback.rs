@@ -14,7 +14,6 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use hyper::Method;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use percent_encoding::percent_decode_str;
-use serde_json::Value;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use url::Url;
@@ -23,9 +22,6 @@ pub const CALLBACK_TRIES: u32 = 3;
 pub const CALLBACK_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const MAX_URL_BYTES: usize = 2048;
-
-/// Makes a callback's JSON from a job's id, its note and its stored result.
-pub type CallbackBody = fn(&str, &Value, &[u8]) -> Result<Vec<u8>, Problem>;
 
 fn parse(text: &str) -> Result<Url, Problem> {
     if text.len() > MAX_URL_BYTES {

@@ -5,17 +5,12 @@ use crate::job::{Problem, random_hex};
 use crate::shares::Shares;
 use crate::store::{Micros, Record};
 use serde_json::json;
-use std::collections::HashMap;
-use std::sync::{LazyLock, Mutex};
+use std::sync::LazyLock;
 
 const MOST_LISTED: usize = 1000;
 
 /// One writer for each tenant, so that this daemon's own writes do not make each other start again.
 static WRITERS: LazyLock<Shares> = LazyLock::new(|| Shares::new(1, 64));
-
-/// By tenant, the ids that wait for the next write. Many requests at once share one write.
-#[derive(Default)]
-pub(super) struct Unlisted(Mutex<HashMap<String, Vec<String>>>);
 
 /// An id, and when it was listed.
 type Entry = (String, Micros);
@@ -44,7 +39,7 @@ impl JobQueue {
     }
 
     pub async fn add_to_list(&self, tenant: &str, ids: Vec<String>) -> Result<(), Problem> {
-        let unlisted = || self.local.unlisted.0.lock().expect("no holder panics");
+        let unlisted = || self.local.unlisted.lock().expect("no holder panics");
         unlisted().entry(tenant.to_owned()).or_default().extend(ids);
         let _writer = WRITERS.of(tenant).acquire(1).await;
         let Some(ids) = unlisted().remove(tenant) else { return Ok(()) };

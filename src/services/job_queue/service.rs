@@ -1,7 +1,5 @@
 //! Stores jobs, looks them up, cancels them, and stores their results.
 
-use super::callback::CallbackBody;
-use super::listing::Unlisted;
 use super::payload::{self, Extras};
 use super::record::{Ending, JobRef, RUNNING_LIFE, Record, Stage};
 use super::unstarted::Summary;
@@ -21,6 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 /// Of one tenant's queued requests together.
 const MAX_QUEUE_BYTES: u64 = 256 * MIB;
+
+/// Makes a callback's JSON from a job's id, its note and its stored result.
+pub type CallbackBody = fn(&str, &serde_json::Value, &[u8]) -> Result<Vec<u8>, Problem>;
 
 pub struct JobQueue {
     pub jobs: Arc<Jobs>,
@@ -45,7 +46,8 @@ pub struct LocalJobs {
     job_events: Mutex<HashMap<JobRef, Weak<JobEvents>>>,
     /// Tells the dispatcher that there may be a job to claim, or room for one.
     pub(super) wake: Notify,
-    pub(super) unlisted: Unlisted,
+    /// By tenant, the ids that wait for the next write of its list. Many requests at once share one write.
+    pub(super) unlisted: Mutex<HashMap<String, Vec<String>>>,
 }
 
 /// What a client is told of a job.

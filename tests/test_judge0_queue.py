@@ -103,7 +103,7 @@ def test_each_submission_of_a_batch_takes_from_the_rate(daemon):
 
 def test_a_flood_fills_only_its_own_queue(daemon):
     flood = client_of(daemon, "flood")
-    token, sleeper = hold(flood)
+    token, _ = hold(flood)
     assert "status is 2 (Processing)" in flood.request("DELETE", f"/submissions/{token}").json()["error"]
 
     def submit_some(name):
@@ -116,14 +116,16 @@ def test_a_flood_fills_only_its_own_queue(daemon):
 
     with ThreadPoolExecutor(8) as pool:
         replies = list(pool.map(lambda number: offer(flood, f"echo {number}"), range(40)))
-        printed = list(pool.map(submit_some, CROWD))
-    assert printed == [[f"{name} {number}\n" for number in range(3)] for name in CROWD]
     assert [reply.json() for reply in replies if reply.status != 201] == [{"error": "queue is full"}] * 31
     assert flood.get("/submissions").json()["meta"]["total_count"] == 10
     [workers] = flood.get("/workers").json()
     assert (workers["size"], workers["working"], workers["idle"]) == (9, 1, 0)
-    os.kill(sleeper, signal.SIGKILL)
-    assert finished(flood, token)["stdout"] == "released\n"
+    with ThreadPoolExecutor(8) as pool:
+        printed = list(pool.map(submit_some, CROWD))
+    assert printed == [[f"{name} {number}\n" for number in range(3)] for name in CROWD]
+    flood.request("DELETE", f"/v1/jobs/{token}")
+    accepted = [reply.json()["token"] for reply in replies if reply.status == 201]
+    assert [finished(flood, own)["status_id"] for own in accepted] == [3] * 9
 
 
 def test_the_network_is_the_tenants_egress_list(daemon, receiver):

@@ -1,6 +1,7 @@
 """Judge0's official Python client, and `judge0-client`, against a real daemon."""
 
 import asyncio
+import json
 
 import judge0
 import judge0_client
@@ -79,11 +80,18 @@ def test_the_statuses_of_a_waiting_a_running_and_a_cancelled_submission(daemon):
         assert submission.status == Status.INTERNAL_ERROR
 
 
-def test_test_cases_and_files_in_the_default_language(sdk):
+def test_test_cases_and_files_in_the_default_language_with_only_variables_set(daemon, monkeypatch):
+    for flavor, more in ("CE", {}), ("EXTRA_CE", {"X-Judge0-Flavor": "extra"}):
+        monkeypatch.setenv(f"JUDGE0_{flavor}_ENDPOINT", url_of(daemon))
+        monkeypatch.setenv(
+            f"JUDGE0_{flavor}_AUTH_HEADERS", json.dumps({"X-Auth-Token": key_of("acme"), **more})
+        )
+    for flavor in judge0.Flavor:
+        judge0.get_client(flavor).client.timeout = scaled(60)
     files = Filesystem(content=[File(name="lib/greet.py", content="WORD = 'Hello'")])
     code = "from lib.greet import WORD\nprint(WORD, input())"
     cases = [("Ada", "Hello Ada"), ("Bob", "Bye Bob")]
-    results = judge0.run(client=sdk, source_code=code, additional_files=files, test_cases=cases, **PATIENT)
+    results = judge0.run(source_code=code, additional_files=files, test_cases=cases, **PATIENT)
     assert [result.status for result in results] == [Status.ACCEPTED, Status.WRONG_ANSWER]
 
 

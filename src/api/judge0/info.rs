@@ -9,6 +9,7 @@ use crate::layers::Caller;
 use crate::runner::Runner;
 use crate::services::job_queue::{CALLBACK_TIMEOUT, CALLBACK_TRIES, JobQueue};
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::{Extension, Json};
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -16,9 +17,14 @@ use std::sync::Arc;
 /// The release whose protocol this is. The official client chooses its language ids by it.
 const VERSION: &str = "1.13.1";
 
-pub async fn about() -> Json<Value> {
+/// Judge0's two flavors are two servers, and the official client's default language is only in Extra CE. This is
+/// both, so a header of cordon's own says which to pass for.
+pub async fn about(headers: HeaderMap) -> Json<Value> {
+    let is_extra =
+        headers.get("x-judge0-flavor").is_some_and(|flavor| flavor.as_bytes().eq_ignore_ascii_case(b"extra"));
+    let version = if is_extra { format!("{VERSION}-extra") } else { VERSION.to_owned() };
     let maintainer = concat!("cordon ", env!("CARGO_PKG_VERSION"), ", which speaks Judge0's protocol");
-    Json(json!({ "version": VERSION, "homepage": "", "source_code": "", "maintainer": maintainer }))
+    Json(json!({ "version": version, "homepage": "", "source_code": "", "maintainer": maintainer }))
 }
 
 pub async fn statuses() -> Json<Vec<Value>> {

@@ -242,7 +242,7 @@ def use_e2b(call):
 
 def use_judge0(call):
     new = {"language_id": 46, "source_code": "echo 1"}
-    token = call("POST /submissions", new, 201, query="?wait=true")["token"]
+    token = json.loads(call("POST /submissions", new, 201, query="?wait=true"))["token"]
     call("POST /submissions", {}, 422)
     call("POST /submissions/batch", {"submissions": [new]}, 201)
     call("GET /submissions/batch", query=f"?tokens={token}")

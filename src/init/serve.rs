@@ -4,6 +4,7 @@
 use super::collect::{self, Baseline};
 use super::files::StartOptions;
 use super::session::Session;
+use super::size_folder::SizeFolder;
 use super::workspace::{self, disk_usage};
 use crate::archive::{self, Extent};
 use crate::job::{MAX_FILES, ReturnFiles, WorkPath};
@@ -27,6 +28,7 @@ use wire::{Exit, now};
 
 /// Beside a job's files, its archive holds its command, options, stdin and code, and a checker's three arguments.
 const OTHER_ENTRIES: usize = 7;
+const CANNOT_SHOW_SIZE: &str = "cannot write the files of the job's size";
 
 enum Wake {
     Request(InitRequest),
@@ -41,6 +43,7 @@ enum Work {
 
 pub fn serve(mut init: ConfinedInit) -> Result<()> {
     let mut watch = Watch::new(init.supervisor, init.main, init.main_schedstat.take())?;
+    let size_folder = SizeFolder::prepare(&init.size_folder).context(CANNOT_SHOW_SIZE)?;
     let mut killed_at_once = None;
     let request = match watch.next()? {
         Wake::Request(request) => request,
@@ -52,7 +55,7 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     let InitRequest::Start { input, output } = request else { return Ok(()) };
     let output: File = output.into_owned()?;
     let main_before = watch.sample_main();
-    let mut work = start_job(&mut init, input.into_owned()?)?;
+    let mut work = start_job(&mut init, &size_folder, input.into_owned()?)?;
     let exit = match killed_at_once {
         Some(exit) => exit,
         None => loop {
@@ -92,11 +95,12 @@ fn start_of_killed_job(init: &ConfinedInit, exit: Exit) -> Result<InitRequest> {
 }
 
 /// Saves the job's files, and gives the launcher its command.
-fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
+fn start_job(init: &mut ConfinedInit, size_folder: &SizeFolder, input: File) -> Result<Work> {
     let mut entries = archive::index(&input, MAX_FILES + OTHER_ENTRIES)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
-    let StartOptions { returned, saves_session, has_agent } = serde_json::from_slice(&next_part()?)?;
+    let StartOptions { returned, saves_session, has_agent, size } = serde_json::from_slice(&next_part()?)?;
+    size_folder.show(&init.size_folder, size).context(CANNOT_SHOW_SIZE)?;
     if let Some(mut file) = init.stdin_file.take() {
         file.write_all(&next_part()?).context("cannot save the job's stdin")?;
     }

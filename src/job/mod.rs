@@ -11,6 +11,7 @@ mod problem;
 mod random;
 mod request;
 mod result;
+mod size;
 mod text;
 
 pub use environment::ChosenEnvironment;
@@ -27,6 +28,7 @@ pub use result::{
     Checked, Compiled, Denied, Displayed, Image, Isolation, JobResult, OutputFile, RunError, SessionRun,
     Start, Status, Usage, Verdict,
 };
+pub use size::Size;
 pub use text::{name_of, quoted};
 pub use wire::MIB;
 

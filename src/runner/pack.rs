@@ -3,7 +3,7 @@
 use super::proxied;
 use crate::archive;
 use crate::init::StartOptions;
-use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, WorkPath};
+use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, Size, WorkPath};
 use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
 use std::borrow::Cow;
@@ -45,7 +45,8 @@ pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[St
         // The script is fixed, and `"$@"` passes the command's words on without reading them.
         argv.splice(..0, ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "sh"].map(String::from));
     }
-    let options = StartOptions { returned: job.return_files, ..StartOptions::default() };
+    let options =
+        StartOptions { returned: job.return_files, size: Size::of(&job.limits), ..StartOptions::default() };
     let code = source(&job.code, runtime.definition.convert_crlf);
     with_command(job, &wire::command::encode(&argv, &env), &options, file.map(|file| (file, &*code)))
 }

@@ -10,8 +10,10 @@ mod installed;
 mod options;
 mod outline;
 pub mod packages;
+mod precedence;
 mod runtimes;
 mod shim;
+mod size;
 mod warm;
 
 pub use built_in::{HELPER_FOLDER, SESSION_COMMANDS_FOLDER, helper_files};

@@ -49,6 +49,8 @@ pub struct ConfinedInit<'a> {
     /// For a session: the folder that holds all of its writable ones.
     pub storage: Option<OwnedFd>,
     pub disk_mb: u64,
+    /// The only way to write in [`wire::SIZE_FOLDER`].
+    pub size_folder: OwnedFd,
 }
 
 /// The rest of a PID 1's life, which needs no privilege.
@@ -92,6 +94,7 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
     prctl::set_pdeathsig(Signal::SIGKILL)?;
 
     let (storage, paths) = mount_filesystems(shared, &plan)?;
+    let size_folder = mounts::mount_size_folder().context("cannot mount the files of the job's size")?;
     let Connections { equipment, mut streams, mut command } = connect(shared, &plan, &paths)?;
     let stdin_file = if plan.features.stdin_file { Some(streams.stdin.clone().into_owned()?) } else { None };
     let mut namespaces = Vec::new();
@@ -129,6 +132,7 @@ fn build<'a>(shared: &Shared, plan: CellPlan, supervisor: &'a Channel) -> Result
         work,
         storage,
         disk_mb,
+        size_folder,
     })
 }
 

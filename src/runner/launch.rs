@@ -142,11 +142,7 @@ impl Launcher<'_> {
             policy: self.job.policy.clone(),
             limits: self.job.limits.for_cell(),
             launch: protocol::Launch::Exec,
-            features: Features {
-                session: self.is_session,
-                proxy: self.control.proxy.is_some(),
-                stdin_file: self.job.has_stdin_file,
-            },
+            features: Features { session: self.is_session, ..job_features(self.job, self.control) },
             disk: self.disk.map(String::from),
             volumes: self.job.volumes.clone(),
             renames_user: self.job.login == Login::User,
@@ -199,6 +195,16 @@ impl Launcher<'_> {
             proxy_task,
             oom_score_adj: streams.oom_score_adj,
         })
+    }
+}
+
+/// How the cell of a job that is no session is connected to the outside.
+pub fn job_features(job: &Job, control: &Control) -> Features {
+    Features {
+        session: false,
+        proxy: control.proxy.is_some(),
+        stdin_file: job.has_stdin_file,
+        merges_stderr: job.merges_stderr,
     }
 }
 

@@ -40,11 +40,7 @@ pub fn unpackable(error: io::Error) -> Problem {
 
 /// The code is saved as `file`, if that is given.
 pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[String]) -> io::Result<File> {
-    let (mut argv, env) = with_network_and_env(job, runtime, argv.to_vec(), runtime.environment(&job.limits));
-    if job.merges_stderr {
-        // The script is fixed, and `"$@"` passes the command's words on without reading them.
-        argv.splice(..0, ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "sh"].map(String::from));
-    }
+    let (argv, env) = with_network_and_env(job, runtime, argv.to_vec(), runtime.environment(&job.limits));
     let options =
         StartOptions { returned: job.return_files, size: Size::of(&job.limits), ..StartOptions::default() };
     let code = source(&job.code, runtime.definition.convert_crlf);

@@ -2,7 +2,7 @@
 
 use super::control::Control;
 use super::execute::Cells;
-use super::launch::WarmStart;
+use super::launch::{WarmStart, job_features};
 use super::pattern::pattern;
 use super::pool::{PoolKey, TemplateKey};
 use crate::config::Tenant;
@@ -34,7 +34,7 @@ pub fn start_for(
     let may_use_pools = settings.pool_cells > 0 && settings.start_runtimes.contains(&job.policy);
     // A runtime that started ahead expects the usual file.
     let fits = *file == runtime.definition.file || runtime.definition.warm.is_none();
-    if !fits || job.merges_stderr || !(must_fork || may_use_pools) {
+    if !fits || !(must_fork || may_use_pools) {
         return Ok(None);
     }
     // A file that cannot be opened hides no module.
@@ -45,8 +45,7 @@ pub fn start_for(
             cells.client.preloaded(job.root(), &runtime.name, preloads)
         }
     };
-    let features =
-        Features { session: false, proxy: control.proxy.is_some(), stdin_file: job.has_stdin_file };
+    let features = job_features(job, control);
     let key = |preloads| pool_key(job, runtime, preloads, &tenant, features);
     match choose(job, runtime, modules)? {
         Choice::Warm(preloads) => Ok(Some(WarmStart { key: key(preloads), tenant, must_fork })),
@@ -70,7 +69,7 @@ pub fn start_for_session(
     if settings.pool_cells == 0 || !settings.start_runtimes.contains(&job.policy) {
         return None;
     }
-    let features = Features { session: true, proxy: has_proxy, stdin_file: false };
+    let features = Features { session: true, proxy: has_proxy, ..Features::default() };
     // A confined launcher can become any program, so all sessions that no template serves share those that wait.
     let mut key = PoolKey {
         mode: None,
@@ -126,7 +125,8 @@ fn key_with_libraries(cells: &Cells, job: &Job, runtime: &Runtime, tenant: &str)
     let is_wanted =
         |group: &&Preload| recent.contains(&group.name) && group.min_memory_mb <= job.limits.memory_mb;
     let groups: Vec<_> = runtime.definition.warm.as_ref()?.preload.iter().filter(is_wanted).collect();
-    let features = Features { session: true, proxy: cells.settings.has_net_namespaces(), stdin_file: false };
+    let features =
+        Features { session: true, proxy: cells.settings.has_net_namespaces(), ..Features::default() };
     if groups.is_empty() { None } else { template_key(job, runtime, tenant, features, &groups) }
 }
 

@@ -140,6 +140,8 @@ pub struct Features {
     pub proxy: bool,
     /// Its stdin is a regular file, which its PID 1 fills.
     pub stdin_file: bool,
+    /// Its stderr is the same pipe as its stdout.
+    pub merges_stderr: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -196,7 +196,10 @@ fn connect(shared: &Shared, plan: &CellPlan, paths: &[PathRule]) -> Result<Conne
         pipe()?
     };
     let (stdout_reader, stdout_writer) = pipe()?;
-    let (stderr_reader, stderr_writer) = pipe()?;
+    let (stderr_reader, mut stderr_writer) = pipe()?;
+    if plan.features.merges_stderr {
+        stderr_writer = stdout_writer.try_clone()?;
+    }
     let (command_reader, command_writer) = pipe()?;
     let mut proxy_listener = None;
     if plan.features.proxy {

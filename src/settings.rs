@@ -33,6 +33,10 @@ pub struct Settings {
     /// The most cells that wait in one pool.
     pub pool_cells: usize,
     pub template_memory_mb: Option<u64>,
+    /// Whether cells see the state folder's shared caches.
+    pub has_shared_caches: bool,
+    /// The most memory for compiled programs, if the configuration sets it.
+    pub reuse_mb: Option<u64>,
     pub gateway: Option<GatewaySettings>,
     pub isolation: Isolation,
     /// What the host, or the daemon's own cgroup, has.

@@ -7,7 +7,7 @@ use super::tls::{self, Pem};
 use super::upstream::Upstream;
 use super::volume::Volume;
 use super::workspace::{PROJECT_VOLUME, StdioClient, Workspace};
-use super::{guard, roles, store, tuning, units};
+use super::{compile, guard, roles, store, tuning, units};
 use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
 use crate::policy::{Policy, filter::FilterMode};
@@ -50,6 +50,7 @@ pub struct Config {
     pub budget: tuning::Budget,
     pub abuse: tuning::Abuse,
     pub pool: tuning::Pool,
+    pub compile: compile::Compile,
     pub sessions: tuning::Sessions,
     pub workspace: Workspace,
     pub jobs: tuning::Jobs,

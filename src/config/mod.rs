@@ -2,6 +2,7 @@
 
 mod admin_key;
 mod check;
+mod compile;
 mod file;
 pub mod guard;
 mod layer;

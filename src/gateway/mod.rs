@@ -51,6 +51,7 @@ async fn serve(
     mut sockets: Vec<OwnedFd>,
 ) -> Result<()> {
     let (runner, mut lifecycle) = Runner::new(channel, settings, first_id)?;
+    runner.keep_caches_in(&state_dir);
     let services = Arc::new(assemble::services(runner, &state_dir).await?);
     let stdio = services.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
     let input = if stdio.is_some() { sockets.pop() } else { None };

@@ -3,16 +3,17 @@
 
 use super::child::in_child;
 use super::remedies::no_namespaces;
+use crate::runtime::{CACHES_FOLDER, WRAPPERS_FOLDER};
 use anyhow::{Context, Result};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, umask};
-use nix::unistd::{chdir, pivot_root};
+use nix::unistd::{chdir, fchdir, pivot_root};
 use privileged::cell::mounts::{PLAIN, clone_sources, create_entries, mount_new};
 use privileged::host::{Identity, Realm};
 use privileged::sys::process::Fork;
 use std::fs;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use wire::Fd;
@@ -20,15 +21,23 @@ use wire::catalog::RootEntry;
 
 const NONE: Option<&str> = None;
 
-/// Gives the mount namespace.
-pub fn build_image(realm: &Realm, entries: &[RootEntry]) -> Result<Fd> {
+/// Gives the mount namespace. `caches` is the folder of shared caches, if cells are to see it.
+pub fn build_image(realm: &Realm, entries: &[RootEntry], caches: Option<&OwnedFd>) -> Result<Fd> {
+    let mut keep = vec![realm.namespace.as_fd().as_raw_fd()];
+    keep.extend(caches.map(AsRawFd::as_raw_fd));
     let build = || {
+        let mut entries = entries.to_vec();
+        if let Some(caches) = caches {
+            // A descriptor from another mount namespace cannot be mounted, but the current folder moves into the
+            // new one.
+            fchdir(caches)?;
+            entries.push(RootEntry::Bind { source: ".".into(), path: CACHES_FOLDER.into(), device: false });
+        }
         realm.enter()?;
         unshare(CloneFlags::CLONE_NEWNS).context("cannot create a mount namespace")?;
-        in_child(Fork { new_pid_namespace: true, ..Fork::default() }, || assemble(entries, realm.owner))
+        in_child(Fork { new_pid_namespace: true, ..Fork::default() }, || assemble(&entries, realm.owner))
     };
-    in_child(Fork { keep: vec![realm.namespace.as_fd().as_raw_fd()], ..Fork::default() }, build)
-        .map_err(no_namespaces)
+    in_child(Fork { keep, ..Fork::default() }, build).map_err(no_namespaces)
 }
 
 fn assemble(entries: &[RootEntry], owner: Identity) -> Result<Fd> {
@@ -40,12 +49,15 @@ fn assemble(entries: &[RootEntry], owner: Identity) -> Result<Fd> {
     umask(Mode::from_bits_truncate(0o022));
     mount_new("tmpfs", "/tmp", PLAIN, "mode=755")?;
     create_entries(entries, trees, Path::new("/tmp"))?;
-    let agent = Path::new("/tmp").join(crate::agent::PROGRAM.trim_start_matches('/'));
-    if entries
-        .iter()
-        .any(|entry| matches!(entry, RootEntry::File { path, .. } if path == crate::agent::PROGRAM))
-    {
-        fs::set_permissions(agent, PermissionsExt::from_mode(0o755))?;
+    for entry in entries {
+        if let RootEntry::File { path, .. } = entry
+            && (path == crate::agent::PROGRAM || path.starts_with(WRAPPERS_FOLDER))
+        {
+            fs::set_permissions(
+                Path::new("/tmp").join(path.strip_prefix("/")?),
+                PermissionsExt::from_mode(0o755),
+            )?;
+        }
     }
     // The kernel lets a cell mount its own /proc only where one is mounted already. This one shows no
     // process: its pid namespace ends with this helper.

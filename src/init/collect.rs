@@ -19,7 +19,7 @@ use std::io::Write;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 /// The most that one job returns, whatever its disk holds.
-const MAX_RETURNED_MB: u64 = 64;
+pub const MAX_RETURNED_MB: u64 = 64;
 /// The most that one walk looks at. PID 1 remembers each file of a session, and no limit of the job's covers that.
 const MAX_NAMES: u64 = 250_000;
 const CACHES: [&CStr; 5] = [c"__pycache__", c".pytest_cache", c".mypy_cache", c".ruff_cache", c".cache"];
@@ -116,6 +116,7 @@ pub fn changed_files(
     output: &File,
     disk_mb: u64,
     returned: ReturnFiles,
+    most_returned_mb: u64,
 ) -> Result<bool> {
     let mut walk = Walk {
         baseline,
@@ -124,7 +125,7 @@ pub fn changed_files(
         returned,
         device: nix::sys::stat::fstat(work)?.st_dev,
         // Holes and hard links let files add up to more than the disk.
-        bytes_left: disk_mb.min(MAX_RETURNED_MB) * MIB,
+        bytes_left: disk_mb.min(most_returned_mb) * MIB,
         files_left: MAX_FILES,
         names_left: most_names(disk_mb),
         complete: true,

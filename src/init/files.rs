@@ -13,6 +13,8 @@ pub struct StartOptions {
     pub saves_session: bool,
     /// Whether the command starts a session's agent.
     pub has_agent: bool,
+    /// Whether the returned files may be as large as the disk. Only the build of a shared cache sets it.
+    pub returns_whole_disk: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -32,7 +32,7 @@ enum Wake {
 
 /// What the cell holds.
 enum Work {
-    Job(Baseline, ReturnFiles),
+    Job { given: Baseline, returned: ReturnFiles, most_returned_mb: u64 },
     Session(Session),
 }
 
@@ -69,9 +69,9 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     check_launcher(&init.launcher)?;
 
     let files_truncated = !match work {
-        Work::Job(_, ReturnFiles::None) => true,
-        Work::Job(mut given, returned) => {
-            collect::changed_files(&init.work, &mut given, &output, init.disk_mb, returned)?
+        Work::Job { returned: ReturnFiles::None, .. } => true,
+        Work::Job { mut given, returned, most_returned_mb } => {
+            collect::changed_files(&init.work, &mut given, &output, init.disk_mb, returned, most_returned_mb)?
         }
         Work::Session(session) => session.save_last(&output),
     };
@@ -93,7 +93,8 @@ fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
     let mut entries = archive::index(&input, MAX_FILES + 3)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
-    let StartOptions { returned, saves_session, has_agent } = serde_json::from_slice(&next_part()?)?;
+    let StartOptions { returned, saves_session, has_agent, returns_whole_disk } =
+        serde_json::from_slice(&next_part()?)?;
     let agent = if has_agent { Some(init.main) } else { None };
     let session = init
         .storage
@@ -114,7 +115,11 @@ fn start_job(init: &mut ConfinedInit, input: File) -> Result<Work> {
     Ok(match session {
         // A session lasts, so its archive is not kept in memory beside the files.
         Some(session) => Work::Session(session),
-        None => Work::Job(Baseline::Given { archive: input, extents }, returned),
+        None => Work::Job {
+            given: Baseline::Given { archive: input, extents },
+            returned,
+            most_returned_mb: if returns_whole_disk { init.disk_mb } else { collect::MAX_RETURNED_MB },
+        },
     })
 }
 

@@ -90,8 +90,14 @@ impl Session {
             FileOperation::List => done.file = Some(Fd::new(workspace::list(&self.work, self.disk_mb)?)),
             FileOperation::Collect { returned, disk_mb } => {
                 self.disk_mb = disk_mb;
-                let collected =
-                    collect::changed_files(&self.work, &mut self.baseline, &given()?, disk_mb, returned);
+                let collected = collect::changed_files(
+                    &self.work,
+                    &mut self.baseline,
+                    &given()?,
+                    disk_mb,
+                    returned,
+                    collect::MAX_RETURNED_MB,
+                );
                 done.is_partial = !collected.unwrap_or(false);
             }
             FileOperation::Save => {

@@ -119,7 +119,7 @@ pub struct Compiled {
     pub status: Status,
     pub usage: Usage,
     pub stderr: String,
-    /// It was done for an earlier case or attempt.
+    /// It was done, and charged, for an earlier case, attempt or job of this tenant.
     pub reused: bool,
 }
 

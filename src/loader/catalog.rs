@@ -2,7 +2,7 @@
 
 use super::environments::{self, LoadedEnvironment};
 use super::root::{RootPlan, own_entries};
-use super::volumes;
+use super::{caches, volumes};
 use crate::config::Config;
 use crate::confinement::{confinement, volume_rules};
 use crate::disk::{DiskSettings, VolumeSource};
@@ -17,6 +17,7 @@ use anyhow::{Result, ensure};
 use privileged::host::HostSetup;
 use privileged::supervisor::loading::Configuration;
 use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -30,6 +31,8 @@ pub struct Compiled {
     catalog: Catalog,
     roots: PlannedRoots,
     stop_grace: Duration,
+    /// The folder of shared caches, for a daemon that has them.
+    pub caches: Option<OwnedFd>,
     pub settings: Settings,
 }
 
@@ -95,6 +98,8 @@ pub fn compile(config: &Config) -> Result<Compiled> {
         with_agent: names_where(Policy::can_run_agent),
         pool_cells: config.pool.cells.into(),
         template_memory_mb: config.pool.template_memory_mb,
+        has_shared_caches: false,
+        reuse_mb: config.compile.reuse_mb.map(u64::from),
         gateway: None,
         generation: 0,
         isolation: Default::default(),
@@ -103,7 +108,7 @@ pub fn compile(config: &Config) -> Result<Compiled> {
         most_pooled_cells: 0,
         package_folder: None,
     };
-    Ok(Compiled { catalog, roots: planned, stop_grace: config.server.stop_grace, settings })
+    Ok(Compiled { catalog, roots: planned, stop_grace: config.server.stop_grace, caches: None, settings })
 }
 
 /// `found` is from [`Runtimes::find`], and `runtimes` are the host's.
@@ -130,15 +135,18 @@ fn plan_roots(
     }
 
     let (mut roots, mut environments) = (BTreeMap::new(), Vec::new());
-    let mut add = |name: &str, plan: RootPlan, runtimes: &Runtimes| {
-        let (root, entries) = plan.finish(runtimes);
+    let mut add = |name: &str, plan: RootPlan, runtimes: &Runtimes, is_image: bool| {
+        let (root, mut entries) = plan.finish(runtimes);
+        if !is_image {
+            entries.extend(caches::wrapper_entries(runtimes));
+        }
         roots.insert(name.to_owned(), root);
         planned.entries.insert(name.to_owned(), entries);
     };
-    add(HOST, host, runtimes);
+    add(HOST, host, runtimes, false);
     for LoadedEnvironment { environment, root, image_folder } in loaded {
         if let (Some(root), Ok(runtimes)) = (root, &environment.runtimes) {
-            add(&environment.build, root, runtimes);
+            add(&environment.build, root, runtimes, image_folder.is_some());
             planned.image_folders.extend(image_folder.map(|folder| (environment.build.clone(), folder)));
         }
         environments.push(environment);
@@ -150,11 +158,14 @@ impl Compiled {
     /// Builds the images. Gives what the supervisor takes, with nothing for a gateway yet, and the settings.
     pub fn build(mut self, host: &HostSetup) -> Result<(Configuration, Settings)> {
         self.settings.describe_host(host);
-        let mut images =
-            BTreeMap::from([(HOST.to_owned(), build_image(&host.realm, &self.roots.entries[HOST])?)]);
+        self.settings.has_shared_caches = self.caches.is_some();
+        let host_image = build_image(&host.realm, &self.roots.entries[HOST], self.caches.as_ref())?;
+        let mut images = BTreeMap::from([(HOST.to_owned(), host_image)]);
         for environment in &mut self.settings.environments {
             let Some(entries) = self.roots.entries.get(&environment.build) else { continue };
-            match build_image(&host.realm, entries) {
+            // An OCI image has toolchains of its own, which the host's caches do not fit.
+            let caches = if environment.manifest.image.is_some() { None } else { self.caches.as_ref() };
+            match build_image(&host.realm, entries, caches) {
                 Ok(image) => _ = images.insert(environment.build.clone(), image),
                 Err(error) => environment.runtimes = Err(format!("{error:#}")),
             }

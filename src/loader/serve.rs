@@ -2,8 +2,8 @@
 
 use super::catalog::{Compiled, compile};
 use super::listeners::Listeners;
-use super::packages;
 use super::state_folder::{StateFolder, check_apart, check_user, gateway_user};
+use super::{caches, packages};
 use crate::config::{Config, KEY_VARIABLE};
 use crate::document::Document;
 use crate::host::PreparedHost;
@@ -142,12 +142,18 @@ fn check_needs_no_restart(old: &Config, new: &Config) -> Result<()> {
 
 fn finish(
     config: &Config,
-    compiled: Compiled,
+    mut compiled: Compiled,
     host: &HostSetup,
     mut gateway: GatewaySettings,
     package_folder: Option<Fd>,
 ) -> Result<Configuration> {
     let disk_settings = Some(pack(&compiled.disk_settings(config, gateway.state_dir.clone()))?);
+    if config.compile.wants_shared_caches() {
+        match caches::open_folder(config, &gateway.state_dir, gateway.user) {
+            Ok(folder) => compiled.caches = Some(folder),
+            Err(error) => gateway.warnings.push(format!("jobs compile without shared caches: {error:#}")),
+        }
+    }
     let (configuration, settings) = compiled.build(host)?;
     gateway.warnings.extend(crate::log::take_kept());
     gateway.files_sha256 = files_sha256(config, &gateway)?;

@@ -2,6 +2,7 @@
 
 use crate::config::Config;
 use crate::disk::DISKS_FOLDER;
+use crate::runtime::CACHES_IN_STATE;
 use anyhow::{Result, bail};
 use std::ffi::OsString;
 use std::os::unix::fs::FileTypeExt;
@@ -9,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 /// Every daemon writes these as it starts, so a folder that has one has been a state folder before.
 const MARKERS: [&str; 2] = ["cordon.node", "audit.head"];
-const OTHER_FILES: [&str; 9] = [
+const OTHER_FILES: [&str; 10] = [
     "api-key",
     "api-key.retired",
     "audit.jsonl",
@@ -19,6 +20,7 @@ const OTHER_FILES: [&str; 9] = [
     "reload.json.new",
     "sessions",
     DISKS_FOLDER,
+    CACHES_IN_STATE,
 ];
 const DATABASES: [&str; 2] = ["cordon.db", "cordon.meters.db"];
 /// What SQLite adds to a database's name for the files beside it.

@@ -1,10 +1,15 @@
 //! Compiles in a cell of its own, and carries what that made into the run's.
 
+use super::caches;
+use super::compiled_programs::InputsHash;
 use super::control::Control;
 use super::execute::Cells;
+use super::launch::WarmStart;
 use super::pack::{self, Ran};
+use super::warm;
 use crate::job::{Compiled, InputFile, Job, JobResult, Limits, Problem, Status, name_of};
 use crate::runtime::{CommandInputs, Compile, Runtime};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 const LIMITS: Limits =
@@ -20,12 +25,12 @@ pub async fn compile_then(
     run: impl AsyncFnOnce(&Job) -> Result<JobResult, Problem>,
 ) -> Result<JobResult, Problem> {
     // An error is what this run alone ends with. The next that needs the program compiles it again.
-    let compiling = async || match run_compiler(cells, job, runtime, compile, entry, control).await {
+    let compiling = async || match compile_or_reuse(cells, job, runtime, compile, entry, control).await {
         Ok(ran) if ran.result.status != Status::Cancelled => Ok(ran),
-        unfinished => Err(unfinished.map(|ran| ran.result)),
+        unfinished => Err(unfinished.map(|ran| ran.result.clone())),
     };
     let Ran { result: step, files } = match control.compilation.done.get_or_try_init(compiling).await {
-        Ok(ran) => ran,
+        Ok(ran) => &**ran,
         Err(ending) => return ending.map(|step| without_run(&step, control, false)),
     };
     let reused = control.compilation.charged.swap(true, Ordering::Relaxed);
@@ -44,25 +49,82 @@ pub async fn compile_then(
     Ok(JobResult { compile: Some(summary(step, reused)), ..run(&built).await? })
 }
 
-/// The job's own limits, variables, arguments and policy are for its run alone.
-async fn run_compiler(
+/// The compiler's limits, before a job's own choices and the ceilings.
+pub fn usual_limits(runtime: &Runtime) -> Limits {
+    match &runtime.definition.compile {
+        Some(compile) => LIMITS.with(&compile.limits),
+        None => LIMITS,
+    }
+}
+
+/// The pool of cells that are built ahead for a compiler.
+pub fn warm_start(
+    cells: &Cells,
+    step: &Job,
+    runtime: &Runtime,
+    control: &Control,
+) -> Result<Option<WarmStart>, Problem> {
+    // Its pools hold the interpreter, already started.
+    if runtime.definition.warm.is_some() {
+        return Ok(None);
+    }
+    let without_proxy = Control { tenant: control.tenant.clone(), ..Control::default() };
+    warm::start_for(cells, step, runtime, &runtime.definition.file, &without_proxy)
+}
+
+/// The job's own limits, variables, arguments, volumes and policy are for its run alone.
+async fn compile_or_reuse(
     cells: &Cells,
     job: &Job,
     runtime: &Runtime,
     compile: &Compile,
     entry: &CommandInputs,
     control: &Control,
-) -> Result<Ran, Problem> {
-    let mut limits = LIMITS.with(&compile.limits);
+) -> Result<Arc<Ran>, Problem> {
+    let mut limits = usual_limits(runtime);
     limits.timeout_ms = job.compile_timeout_ms.unwrap_or(limits.timeout_ms);
     limits.disk_mb = limits.disk_mb.max(job.limits.disk_mb);
     let limits = limits.clamped(&cells.settings.ceilings);
-    let (argv, env) = runtime.compile_command(compile, entry, &job.files, &limits);
+    let command = |cache_folder| runtime.compile_command(compile, entry, &job.files, &limits, cache_folder);
+    let (plain_argv, env) = command(None);
     let (code, files) = (job.code.clone(), job.files.clone());
     let step = Job { code, files, env, ..runtime.job("", limits) };
+
+    let (mut reuse_key, mut cache_folder) = (None, None);
+    if let (Some(tenant), Some(stamp)) =
+        (&control.tenant, &caches::toolchain_stamp(cells, job, control).await)
+    {
+        // The shared cache does not change what is compiled, so it is no input.
+        let inputs = InputsHash::of(&step, entry.file.as_str(), &plain_argv, stamp);
+        if let Some(ran) = cells.programs.get(tenant, inputs) {
+            control.compilation.charged.store(true, Ordering::Relaxed);
+            return Ok(ran);
+        }
+        reuse_key = Some((tenant, inputs));
+        cache_folder = caches::cache_folder(cells, job, stamp).await?;
+    }
+    let (argv, _) = command(cache_folder.as_deref());
+    let ran = Arc::new(run_compiler(cells, &step, runtime, entry, &argv, control).await?);
+    if let Some((tenant, inputs)) = reuse_key
+        && failure(&ran.result).is_none()
+    {
+        cells.programs.keep(tenant, inputs, &ran);
+    }
+    Ok(ran)
+}
+
+async fn run_compiler(
+    cells: &Cells,
+    step: &Job,
+    runtime: &Runtime,
+    entry: &CommandInputs,
+    argv: &[String],
+    control: &Control,
+) -> Result<Ran, Problem> {
+    let warm = warm_start(cells, step, runtime, control)?;
     let quiet = Control { cancel: control.cancel.clone(), ..Control::default() };
     let mut ran =
-        cells.execute(&step, pack::archive(&step, runtime, Some(&entry.file), &argv), None, &quiet).await?;
+        cells.execute(step, pack::archive(step, runtime, Some(&entry.file), argv), warm, &quiet).await?;
     // Some compilers report on stdout.
     let JobResult { stdout, stderr, stdout_base64, stderr_base64, files_truncated, exit_code, .. } =
         &mut ran.result;

@@ -1,6 +1,8 @@
 //! Runs one command in one cell, from its launch to its result.
 
+use super::caches::SharedCaches;
 use super::client::Client;
+use super::compiled_programs::CompiledPrograms;
 use super::control::Control;
 use super::launch::{Launch, Launcher, RunningCell, WarmStart};
 use super::pack::{self, Ran, unpackable};
@@ -19,6 +21,8 @@ pub struct Cells {
     pub client: Arc<Client>,
     pub settings: Arc<Settings>,
     pub session_imports: Arc<SessionImports>,
+    pub caches: Arc<SharedCaches>,
+    pub programs: Arc<CompiledPrograms>,
 }
 
 impl Cells {

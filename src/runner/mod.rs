@@ -1,11 +1,13 @@
 //! The unprivileged half of running a job: it packs the job, finds it a cell, moves the streams, and words the
 //! result. It also decides which cells and templates wait for jobs.
 
+mod caches;
 mod captured;
 mod check;
 mod client;
 mod compilation;
 mod compile;
+mod compiled_programs;
 mod control;
 mod entry;
 mod execute;

@@ -1,6 +1,8 @@
 //! The runner's face to the rest of the program.
 
+use super::caches::{self, CacheStatus, SharedCaches};
 use super::client::{Client, Lifecycle};
+use super::compiled_programs::CompiledPrograms;
 use super::control::Control;
 use super::execute::Cells;
 use super::pool::{PoolSettings, PoolStatus, UnusableTemplate};
@@ -10,9 +12,10 @@ use super::{check, compile, entry, pack, template_trial, warm};
 use crate::async_channel::AsyncChannel;
 use crate::disk::{DiskKind, DiskReply, DiskTask};
 use crate::job::{Job, JobResult, Limits, MIB, Problem, quoted};
-use crate::runtime::Runtime;
+use crate::runtime::{CACHES_IN_STATE, Runtime};
 use crate::settings::Settings;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use tokio::sync::mpsc;
 use wire::Fd;
@@ -40,7 +43,7 @@ impl Runner {
     ) -> std::io::Result<(Self, mpsc::UnboundedReceiver<Lifecycle>)> {
         let (client, lifecycle) =
             Client::start(channel, pool_settings(&settings), first_id, settings.gateway.is_some())?;
-        Ok((Self::with(client, settings), lifecycle))
+        Ok((Self::with(client, settings, Arc::default()), lifecycle))
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -49,7 +52,7 @@ impl Runner {
 
     /// A runner for trying out a reload's settings in real cells. This one goes on as it was.
     pub fn candidate(&self, settings: Settings) -> Self {
-        Self::with(self.client(), settings)
+        Self::with(self.client(), settings, self.snapshot().cells.caches.clone())
     }
 
     /// New jobs get the candidate's settings. The pools are emptied; jobs under way are not touched.
@@ -114,6 +117,7 @@ impl Runner {
         let snapshot = self.snapshot();
         let Snapshot { cells, versions } = &*snapshot;
         let runtime = cells.settings.runtime_of(job)?;
+        let job = &*caches::with_wrappers(cells, job, runtime)?;
         let entry = entry::entry(job, &runtime.definition, versions.of(cells, runtime)).await?;
         let argv = [runtime.command(&entry, &job.limits), job.args.clone()].concat();
         let warm = warm::start_for(cells, job, runtime, &entry.file, control)?;
@@ -172,6 +176,22 @@ impl Runner {
         self.client().prepare(&key, tenant, true);
     }
 
+    /// `state_dir` is the path by which this process reaches the state folder.
+    pub fn keep_caches_in(&self, state_dir: &Path) {
+        self.snapshot().cells.caches.keep_in(state_dir.join(CACHES_IN_STATE));
+    }
+
+    /// For a process that is about to start in a session: builds the shared caches that its command could use.
+    pub fn note_command(&self, job: &Job) -> Result<(), Problem> {
+        caches::note_commands(&self.snapshot().cells, job)?;
+        Ok(())
+    }
+
+    /// The state of each language's shared cache, once some job has wanted it.
+    pub fn caches(&self) -> BTreeMap<String, CacheStatus> {
+        self.snapshot().cells.caches.statuses()
+    }
+
     pub fn pools(&self) -> Vec<PoolStatus> {
         self.client().pools()
     }
@@ -185,8 +205,11 @@ impl Runner {
         template_trial::try_all(&self.snapshot().cells, runtime).await
     }
 
-    fn with(client: Arc<Client>, settings: Settings) -> Self {
-        let cells = Cells { client, settings: Arc::new(settings), session_imports: Arc::default() };
+    fn with(client: Arc<Client>, settings: Settings, caches: Arc<SharedCaches>) -> Self {
+        let reuse_mb = settings.reuse_mb.unwrap_or((settings.memory_mb / 64).clamp(32, 256));
+        let programs = Arc::new(CompiledPrograms::new(reuse_mb * MIB));
+        let cells =
+            Cells { client, settings: Arc::new(settings), session_imports: Arc::default(), caches, programs };
         let snapshot = Snapshot { cells, versions: Versions::default() };
         Self { current: Mutex::new(Arc::new(snapshot)), holds: Mutex::default() }
     }

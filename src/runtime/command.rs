@@ -70,9 +70,13 @@ impl Runtime {
         entry: &CommandInputs,
         others: &[InputFile],
         limits: &Limits,
+        cache_folder: Option<&str>,
     ) -> (Vec<String>, Variables) {
         let mut command = self.compile_template(&entry.compiler_args);
         command.extend_from_slice(&entry.compile_extra);
+        if let (Some(cache), Some(folder)) = (&compile.cache, cache_folder) {
+            cache.add_to_compiler(&mut command, folder);
+        }
         (self.expand_command(&command, entry, others, limits), self.variables(&compile.env, limits))
     }
 
@@ -147,7 +151,7 @@ impl Runtime {
         }
     }
 
-    fn variables(&self, given: &Variables, limits: &Limits) -> Variables {
+    pub(super) fn variables(&self, given: &Variables, limits: &Limits) -> Variables {
         given.iter().map(|(name, value)| (name.clone(), self.expand(value, limits))).collect()
     }
 

@@ -1,5 +1,6 @@
 //! What a runtime's file, and the operator's configuration, say of a language.
 
+use super::shared_cache::SharedCache;
 use super::warm::Warm;
 use crate::document::Document;
 use crate::job::{LimitChoices, WorkPath};
@@ -92,6 +93,10 @@ pub struct Compile {
     pub limits: LimitChoices,
     #[serde(default)]
     pub extra: Vec<Extra>,
+    /// Files and folders, besides the program, that change when the toolchain does. A name may hold `*`.
+    #[serde(default)]
+    pub(super) toolchain_files: Vec<String>,
+    pub(super) cache: Option<SharedCache>,
 }
 
 /// More arguments for the compiler, where the code or one of its files matches.
@@ -153,10 +158,12 @@ impl Definition {
     pub(super) fn parse(document: &Document) -> Result<Self> {
         let definition: Self = document.parse()?;
         document.check_version(definition.version.as_ref())?;
+        let cache = definition.compile.as_ref().and_then(|compile| compile.cache.as_ref());
         let commands = [
             ("command", Some(&definition.command)),
             ("version_command", definition.version_command.as_ref()),
             ("compile.command", definition.compile.as_ref().map(|compile| &compile.command)),
+            ("compile.cache.build", cache.map(|cache| &cache.build)),
             ("session.command", definition.session.as_ref().map(|session| &session.command)),
         ];
         for (key, command) in commands {

@@ -10,6 +10,7 @@ mod options;
 mod outline;
 pub mod packages;
 mod runtimes;
+mod shared_cache;
 mod shim;
 mod warm;
 
@@ -21,5 +22,6 @@ pub use in_environment::USUAL_IMAGE_PATH;
 pub use installed::{Runtime, is_module_name};
 pub use outline::outline;
 pub use runtimes::{DEFAULT_LANGUAGE, Runtimes, SHELL, Sources};
+pub use shared_cache::{CACHES_FOLDER, CACHES_IN_STATE, WRAPPERS_FOLDER};
 pub use warm::{Mode, Preload, Warm};
 pub use wire::catalog::Preloads;

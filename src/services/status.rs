@@ -136,6 +136,7 @@ impl Monitor {
         Ok(json!({
             "config": { "sha256": snapshot.files_sha256, "last_reload": last_reload },
             "pools": pools,
+            "compiler_caches": self.runner.caches(),
             "unused_templates": unused_templates,
             "version": env!("CARGO_PKG_VERSION"),
             "queue": queue,

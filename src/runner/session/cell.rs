@@ -113,7 +113,12 @@ impl SessionCell {
         let agent =
             wire::command::encode(&settings.own_program(job, crate::agent::ARGUMENT), &Default::default());
         let command = if has_agent { agent } else { interpreter.clone() };
-        let options = StartOptions { returned: ReturnFiles::None, saves_session: disk.is_none(), has_agent };
+        let options = StartOptions {
+            returned: ReturnFiles::None,
+            saves_session: disk.is_none(),
+            has_agent,
+            returns_whole_disk: false,
+        };
         let input = archive::with_command(job, &command, &options, None);
 
         let mut limits = if has_agent { job.limits.with_agent() } else { job.limits };

@@ -2,7 +2,7 @@
 
 use crate::job::Job;
 use crate::runner::{pack, proxied};
-use crate::runtime::{Runtime, SESSION_COMMANDS_FOLDER};
+use crate::runtime::{Runtime, SESSION_COMMANDS_FOLDER, WRAPPERS_FOLDER};
 use crate::settings::Settings;
 use std::collections::BTreeMap;
 
@@ -34,6 +34,9 @@ pub fn process_variables(settings: &Settings, job: &Job, shell: &Runtime) -> BTr
 fn shared(settings: &Settings, job: &Job, runtime: &Runtime) -> BTreeMap<String, String> {
     let own = runtime.environment(&job.limits);
     let mut folders = vec![OWN_COMMANDS_FOLDER];
+    if !settings.is_image(job.root()) {
+        folders.push(WRAPPERS_FOLDER);
+    }
     folders.extend(own.get("PATH").into_iter().flat_map(|path| path.split(':')));
     let mut env = BTreeMap::new();
     let all = settings.runtimes_in(job.root()).into_iter().flat_map(|runtimes| &runtimes.found);

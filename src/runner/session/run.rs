@@ -61,6 +61,7 @@ impl SessionCell {
         control: &Control,
     ) -> Result<(JobResult, bool), Problem> {
         warm::learn_from_run(&self.cells, job, &self.tenant)?;
+        crate::runner::caches::note_commands(&self.cells, job)?;
         let mut runs = self.runs.lock().await;
         if self.is_awake.load(Ordering::Relaxed) {
             // What it has used in the background is not this run's.

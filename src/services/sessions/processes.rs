@@ -194,6 +194,7 @@ impl Sessions {
             return Err(Problem::invalid("timeout_ms", "must be 1 or more"));
         }
         let cwd = request.cwd.map(|folder| SessionPath::new("cwd", &folder)).transpose()?;
+        self.runner.note_command(&job)?;
         let mut env = process_variables(&settings, &job, runtime);
         login_shell::keep_path(&job.args, &mut env);
         let spec = ProcessSpec {

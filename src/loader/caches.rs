@@ -1,0 +1,44 @@
+//! Shows the compilers' shared caches, and their wrappers, to cells that have the host's toolchains.
+
+use crate::config::Config;
+use crate::runtime::{CACHES_IN_STATE, Runtimes};
+use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
+use nix::fcntl::{OFlag, open};
+use nix::sys::stat::{Mode, fchmod};
+use nix::unistd::{fchown, mkdir};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use wire::catalog::RootEntry;
+
+/// Opens the folder of caches, which the gateway writes and every cell's user can read. `owner` is the gateway's user.
+///
+/// The gateway can replace anything in the state folder. So no link is followed, and it is this descriptor that is
+/// mounted, and not the path.
+pub fn open_folder(config: &Config, state_dir: &Path, owner: Option<(u32, u32)>) -> Result<OwnedFd> {
+    let path = state_dir.join(CACHES_IN_STATE);
+    let is_inside = |trusted: &Path| trusted.canonicalize().is_ok_and(|real| real.starts_with(&path));
+    ensure!(
+        !config.trusted_paths().any(is_inside),
+        "{} holds the operator's files; move them",
+        path.display()
+    );
+    let prepare = || {
+        match mkdir(&path, Mode::S_IRWXU) {
+            Ok(()) | Err(Errno::EEXIST) => {}
+            Err(error) => return Err(error),
+        }
+        let folder = open(&path, OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::empty())?;
+        if let Some((uid, gid)) = owner {
+            fchown(&folder, Some(uid.into()), Some(gid.into()))?;
+        }
+        fchmod(&folder, Mode::from_bits_truncate(0o755))?;
+        Ok(folder)
+    };
+    prepare().with_context(|| format!("cannot use {} as a folder", path.display()))
+}
+
+pub fn wrapper_entries(runtimes: &Runtimes) -> Vec<RootEntry> {
+    let wrappers = runtimes.found.iter().flat_map(|runtime| runtime.wrappers());
+    wrappers.map(|(path, script)| RootEntry::File { path, content: script.into_bytes() }).collect()
+}

@@ -15,7 +15,9 @@ def measure(client: Client, count: int) -> tuple[float, float]:
     """The whole request's time and the compiler's, in ms."""
     began = time.perf_counter()
     cases = [{"stdin": str(number)} for number in range(count)]
-    results = client.post("/v1/batch", {"language": "cpp", "code": CODE, "cases": cases}).json()["results"]
+    # The comment keeps an earlier round's program from being reused.
+    code = f"{CODE} // {began}"
+    results = client.post("/v1/batch", {"language": "cpp", "code": code, "cases": cases}).json()["results"]
     took = (time.perf_counter() - began) * 1000
     if [result["stdout"] for result in results] != [str(number**2) for number in range(count)]:
         raise RuntimeError(f"a case went wrong: {results[0]}")

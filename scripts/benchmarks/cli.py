@@ -14,6 +14,7 @@ from pathlib import Path
 from benchmarks import (
     cases,
     cold,
+    compiling,
     corpus,
     e2b,
     environments,
@@ -42,6 +43,7 @@ SECTIONS: dict[str, Callable[[Settings], None]] = {
     "steady": steady.run,
     "cold": cold.run,
     "cases": cases.run,
+    "compile": compiling.run,
     "layers": layers.run,
     "guard": guard.run,
     "session": session.run,
@@ -56,7 +58,7 @@ PREPARE = """
 set -euo pipefail
 source "$1"
 need_root
-need_packages bubblewrap g++ e2fsprogs iproute2 python3-{pandas,pytest,sympy}
+need_packages bubblewrap g++ default-jdk-headless golang-go e2fsprogs iproute2 python3-{pandas,pytest,sympy}
 need_venv
 need_apart e2b
 need_node
@@ -86,7 +88,12 @@ def main() -> None:
     parser.add_argument(
         "--corpus", type=Path, metavar="DIR", help="the folder of HumanEval-X's .jsonl.gz files"
     )
+    parser.add_argument(
+        "--go", type=Path, metavar="PROGRAM", help="the `go` for `compile` (default: the PATH's)"
+    )
     options = parser.parse_args()
+    if options.go is not None and not options.go.is_file():
+        parser.error(f"--go needs the `go` program, and {options.go} is no file")
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"no section is named {unknown[0]}; choose from {', '.join(SECTIONS)}")
     if min(options.rounds, options.jobs) < 1:
@@ -106,4 +113,4 @@ def main() -> None:
     cores = len(os.sched_getaffinity(0))
     print(f"Linux {platform.release()}, {platform.machine()}, {cores} cores, load {os.getloadavg()[0]:.2f}")
     for name in sections:
-        SECTIONS[name](Settings(binary, options.rounds, options.jobs, options.corpus))
+        SECTIONS[name](Settings(binary, options.rounds, options.jobs, options.corpus, options.go))

@@ -10,3 +10,4 @@ class Settings:
     rounds: int
     jobs: int
     corpus: Path | None
+    go: Path | None

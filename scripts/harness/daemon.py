@@ -67,7 +67,7 @@ class Daemon:
         self._env = {name: value for name, value in os.environ.items() if not name.startswith("CORDON_")}
         if not generate_key:
             self._env["CORDON_API_KEY"] = secrets.token_hex(24)
-        # Building a compiler's cache takes seconds, so only a daemon whose configuration asks for them has any.
+        # Compilers' caches take seconds to build, so a daemon has them only if its configuration asks.
         self._env["CORDON_SHARED_CACHES"] = "0"
         self._env |= {"TMPDIR": str(self.temp_dir), **(env or {})}
 

@@ -2,18 +2,14 @@
 
 use super::caches;
 use super::compiled_programs::InputsHash;
+use super::compiler_cell::{usual_limits, warm_start};
 use super::control::Control;
 use super::execute::Cells;
-use super::launch::WarmStart;
 use super::pack::{self, Ran};
-use super::warm;
-use crate::job::{Compiled, InputFile, Job, JobResult, Limits, Problem, Status, name_of};
+use crate::job::{Compiled, InputFile, Job, JobResult, Problem, Status, name_of};
 use crate::runtime::{CommandInputs, Compile, Runtime};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-
-const LIMITS: Limits =
-    Limits { timeout_ms: 60_000, memory_mb: 1024, processes: 256, disk_mb: 256, ..Limits::DEFAULT };
 
 pub async fn compile_then(
     cells: &Cells,
@@ -47,29 +43,6 @@ pub async fn compile_then(
         return Ok(JobResult { status, message, exit_code: None, ..without_run(step, control, reused) });
     }
     Ok(JobResult { compile: Some(summary(step, reused)), ..run(&built).await? })
-}
-
-/// The compiler's limits, before a job's own choices and the ceilings.
-pub fn usual_limits(runtime: &Runtime) -> Limits {
-    match &runtime.definition.compile {
-        Some(compile) => LIMITS.with(&compile.limits),
-        None => LIMITS,
-    }
-}
-
-/// The pool of cells that are built ahead for a compiler.
-pub fn warm_start(
-    cells: &Cells,
-    step: &Job,
-    runtime: &Runtime,
-    control: &Control,
-) -> Result<Option<WarmStart>, Problem> {
-    // Its pools hold the interpreter, already started.
-    if runtime.definition.warm.is_some() {
-        return Ok(None);
-    }
-    let without_proxy = Control { tenant: control.tenant.clone(), ..Control::default() };
-    warm::start_for(cells, step, runtime, &runtime.definition.file, &without_proxy)
 }
 
 /// The job's own limits, variables, arguments, volumes and policy are for its run alone.

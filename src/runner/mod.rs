@@ -8,6 +8,7 @@ mod client;
 mod compilation;
 mod compile;
 mod compiled_programs;
+mod compiler_cell;
 mod control;
 mod entry;
 mod execute;

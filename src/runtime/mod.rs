@@ -1,6 +1,7 @@
 //! Languages: what a data file says of each, and where its interpreter is on this host.
 
 mod built_in;
+mod cache_commands;
 mod command;
 mod definition;
 mod find;

@@ -4,8 +4,9 @@
 mod build;
 mod folder;
 mod service;
+mod state;
 mod toolchain;
 mod uses;
 
-pub use service::{CacheStatus, SharedCaches};
+pub use state::{CacheStatus, SharedCaches};
 pub use uses::{cache_folder, note_commands, toolchain_stamp, with_wrappers};

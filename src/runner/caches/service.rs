@@ -1,116 +1,51 @@
-//! Knows which caches are ready, and builds those that are wanted, one at a time.
+//! Finds a toolchain's cache, and builds those that are missing, one at a time.
 
 use super::build;
 use super::folder::{self, Cache};
+use super::state::State;
 use crate::job::MIB;
 use crate::runner::execute::Cells;
 use crate::runtime::{CACHES_FOLDER, Runtime};
 use anyhow::Result;
-use serde::Serialize;
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::sync::Mutex as AsyncMutex;
 use tokio::task::spawn_blocking;
 
 /// A build that failed is tried again after this long, after a reload, or when the toolchain changes.
 const RETRY_AFTER: Duration = Duration::from_secs(15 * 60);
 
-/// It outlasts reloads.
-#[derive(Default)]
-pub struct SharedCaches {
-    /// Only a daemon has one.
-    folder: OnceLock<PathBuf>,
-    /// By language.
-    states: Mutex<BTreeMap<String, State>>,
-    opening: AsyncMutex<()>,
-    building: AsyncMutex<()>,
-    /// Held while a toolchain is looked at for a Bash job or a session, so that such cells cannot pile up.
-    pub(super) checking: Arc<AsyncMutex<()>>,
-}
-
-#[derive(Clone)]
-enum State {
-    Building,
-    Ready(Arc<Cache>),
-    Failed { name: String, generation: u64, at: Instant },
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum CacheStatus {
-    Building,
-    Ready,
-    Failed,
-}
-
-impl SharedCaches {
-    pub fn keep_in(&self, folder: PathBuf) {
-        self.folder.get_or_init(|| folder);
+/// The folder in a cell of the cache for this toolchain, if that is ready. Otherwise its build is started.
+/// `runtime` is the host's, and `stamp` its toolchain's.
+pub async fn find(cells: &Cells, runtime: &Runtime, stamp: &str) -> Option<String> {
+    let known = &cells.caches;
+    let caches = known.folder.get()?;
+    let language = &runtime.name;
+    let name = folder::name(language, &runtime.cache_hash(stamp));
+    let in_cell = format!("{CACHES_FOLDER}/{name}");
+    if known.is_ready(language, &name).await {
+        return Some(in_cell);
     }
-
-    /// By language, for those whose cache some job has wanted.
-    pub fn statuses(&self) -> BTreeMap<String, CacheStatus> {
-        let status = |state: &State| match state {
-            State::Building => CacheStatus::Building,
-            State::Ready(_) => CacheStatus::Ready,
-            State::Failed { .. } => CacheStatus::Failed,
-        };
-        let states = self.states.lock().expect("no holder panics");
-        states.iter().map(|(language, state)| (language.clone(), status(state))).collect()
+    let _opening = known.opening.lock().await;
+    if known.is_ready(language, &name).await {
+        return Some(in_cell);
     }
-
-    /// The folder in a cell of the cache for this toolchain, if that is ready. Otherwise its build is started.
-    /// `runtime` is the host's, and `stamp` its toolchain's.
-    pub(super) async fn find(&self, cells: &Cells, runtime: &Runtime, stamp: &str) -> Option<String> {
-        let caches = self.folder.get()?;
-        let language = &runtime.name;
-        let name = folder::name(language, &runtime.cache_hash(stamp));
-        let in_cell = format!("{CACHES_FOLDER}/{name}");
-        if self.is_ready(language, &name).await {
-            return Some(in_cell);
+    match known.state(language) {
+        Some(State::Building) => return None,
+        Some(State::Failed { name: failed, generation, at })
+            if failed == name && generation == cells.settings.generation && at.elapsed() < RETRY_AFTER =>
+        {
+            return None;
         }
-        let _opening = self.opening.lock().await;
-        if self.is_ready(language, &name).await {
-            return Some(in_cell);
-        }
-        match self.state(language) {
-            Some(State::Building) => return None,
-            Some(State::Failed { name: failed, generation, at })
-                if failed == name
-                    && generation == cells.settings.generation
-                    && at.elapsed() < RETRY_AFTER =>
-            {
-                return None;
-            }
-            _ => {}
-        }
-        if let Some(cache) = open_and_tidy(cells, caches, language, &name).await {
-            self.set(language, State::Ready(Arc::new(cache)));
-            return Some(in_cell);
-        }
-        self.set(language, State::Building);
-        tokio::spawn(build_in_turn(cells.clone(), runtime.clone(), stamp.to_owned(), caches.clone(), name));
-        None
+        _ => {}
     }
-
-    async fn is_ready(&self, language: &str, name: &str) -> bool {
-        match self.state(language) {
-            Some(State::Ready(cache)) if cache.name == name => {
-                spawn_blocking(move || cache.is_unchanged()).await.unwrap_or(false)
-            }
-            _ => false,
-        }
+    if let Some(cache) = open_and_tidy(cells, caches, language, &name).await {
+        known.set(language, State::Ready(Arc::new(cache)));
+        return Some(in_cell);
     }
-
-    fn state(&self, language: &str) -> Option<State> {
-        self.states.lock().expect("no holder panics").get(language).cloned()
-    }
-
-    fn set(&self, language: &str, state: State) {
-        self.states.lock().expect("no holder panics").insert(language.to_owned(), state);
-    }
+    known.set(language, State::Building);
+    tokio::spawn(build_in_turn(cells.clone(), runtime.clone(), stamp.to_owned(), caches.clone(), name));
+    None
 }
 
 /// Opens the cache if it is on the disk and whole, and removes every cache that is damaged or out of date.

@@ -1,6 +1,6 @@
 //! Decides which jobs can use which cache. That is all that a job's text decides: none of it reaches a build.
 
-use super::toolchain;
+use super::{service, toolchain};
 use crate::job::{Job, Problem};
 use crate::runner::control::Control;
 use crate::runner::execute::Cells;
@@ -11,9 +11,7 @@ use std::borrow::Cow;
 /// A text that changes whenever the job's toolchain does. `None` for a job with no tenant, which shares nothing
 /// with another, and if the toolchain's files cannot be listed.
 pub async fn toolchain_stamp(cells: &Cells, job: &Job, control: &Control) -> Option<String> {
-    if control.tenant.is_none() {
-        return None;
-    }
+    control.tenant.as_ref()?;
     if cells.settings.is_image(job.root()) {
         // An image never changes.
         return Some(job.root().to_owned());
@@ -35,7 +33,7 @@ pub async fn cache_folder(cells: &Cells, job: &Job, stamp: &str) -> Result<Optio
     {
         return Ok(None);
     }
-    Ok(cells.caches.find(cells, runtime, stamp).await)
+    Ok(service::find(cells, runtime, stamp).await)
 }
 
 /// A Bash job that runs a toolchain gets the wrappers at the front of its `PATH`.
@@ -75,7 +73,7 @@ fn check_in_background(cells: &Cells, runtime: &Runtime) {
     let (cells, runtime) = (cells.clone(), runtime.clone());
     tokio::spawn(async move {
         if let Some(stamp) = toolchain::stamp(&cells, &runtime, &Control::default()).await {
-            cells.caches.find(&cells, &runtime, &stamp).await;
+            service::find(&cells, &runtime, &stamp).await;
         }
         drop(turn);
     });

@@ -61,8 +61,9 @@ def test_a_cache_is_built_when_first_wanted_from_nothing_of_the_jobs(toy):
 def test_a_job_cannot_change_a_cache(toy):
     with toy_daemon(toy) as daemon:
         build_cache(daemon.client)
-        tries = "for path in table new ../new; do touch $cache/$path; done 2>&1 | grep -c Read-only"
+        tries = "for path in table new ../new; do touch $cache/$path; done 2>&1 | grep -c 'cannot touch'"
         assert compile_anew(daemon.client, tries) == "3\n"
+        assert "Read-only" in compile_anew(daemon.client, "touch $cache/new 2>&1; true")
 
 
 def test_a_cache_outlasts_a_reload_and_a_restart(toy):

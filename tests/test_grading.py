@@ -180,3 +180,13 @@ def test_a_queued_job_is_graded(client):
 def test_the_manuals_examples_are_accepted(client):
     *runs, _batch = re.findall(r"```json\n(.*?)```", (REPO / "docs/grading.md").read_text(), re.DOTALL)
     assert [client.post("/v1/run", json.loads(run)).json()["verdict"] for run in runs] == ["accepted"] * 2
+
+
+def test_a_compiled_checker_is_compiled_once(client):
+    code = f"// {secrets.token_hex(8)}\n#include <stdio.h>\n"
+    code += "int main(int n, char **names) { return fgetc(fopen(names[2], \"r\")) != 'y'; }"
+    checker = {"language": "c", "code": code}
+    cases = [{"stdin": text} for text in ["yes", "yes", "no"]]
+    done = batch(client, language="bash", code="cat", checker=checker, cases=cases, stop_on_failure=True)
+    assert verdicts(done) == ["accepted", "accepted", "wrong_answer"]
+    assert [result["checker"]["compiled"] for result in done["results"]] == [True, False, False]

@@ -71,5 +71,6 @@ pub fn summary(checker: &JobResult) -> Checked {
     let mut usage = checker.usage;
     usage.cpu_ms = Some(checker.charged_cpu_ms());
     let output = checker.stdout.chars().chain(checker.stderr.chars()).take(MOST_OUTPUT_CHARS).collect();
-    Checked { status: checker.status, exit_code: checker.exit_code, output, usage }
+    let compiled = checker.compile.as_ref().is_some_and(|compile| !compile.reused);
+    Checked { status: checker.status, exit_code: checker.exit_code, output, compiled, usage }
 }

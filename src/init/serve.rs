@@ -37,7 +37,7 @@ enum Wake {
 
 /// What the cell holds.
 enum Work {
-    Job(Baseline, ReturnFiles),
+    Job { given: Baseline, returned: ReturnFiles, most_returned_mb: u64 },
     Session(Session),
 }
 
@@ -75,9 +75,9 @@ pub fn serve(mut init: ConfinedInit) -> Result<()> {
     check_launcher(&init.launcher)?;
 
     let files_truncated = !match work {
-        Work::Job(_, ReturnFiles::None) => true,
-        Work::Job(mut given, returned) => {
-            collect::changed_files(&init.work, &mut given, &output, init.disk_mb, returned)?
+        Work::Job { returned: ReturnFiles::None, .. } => true,
+        Work::Job { mut given, returned, most_returned_mb } => {
+            collect::changed_files(&init.work, &mut given, &output, init.disk_mb, returned, most_returned_mb)?
         }
         Work::Session(session) => session.save_last(&output),
     };
@@ -99,7 +99,8 @@ fn start_job(init: &mut ConfinedInit, size_folder: &SizeFolder, input: File) -> 
     let mut entries = archive::index(&input, MAX_FILES + OTHER_ENTRIES)?.into_iter();
     let mut next_part = || anyhow::Ok(entries.next().context("the job has no command")?.1.read(&input)?);
     let command = next_part()?;
-    let StartOptions { returned, saves_session, has_agent, size } = serde_json::from_slice(&next_part()?)?;
+    let StartOptions { returned, saves_session, has_agent, size, returns_whole_disk } =
+        serde_json::from_slice(&next_part()?)?;
     size_folder.show(&init.size_folder, size).context(CANNOT_SHOW_SIZE)?;
     if let Some(mut file) = init.stdin_file.take() {
         file.write_all(&next_part()?).context("cannot save the job's stdin")?;
@@ -124,7 +125,11 @@ fn start_job(init: &mut ConfinedInit, size_folder: &SizeFolder, input: File) -> 
     Ok(match session {
         // A session lasts, so its archive is not kept in memory beside the files.
         Some(session) => Work::Session(session),
-        None => Work::Job(Baseline::Given { archive: input, extents }, returned),
+        None => Work::Job {
+            given: Baseline::Given { archive: input, extents },
+            returned,
+            most_returned_mb: if returns_whole_disk { init.disk_mb } else { collect::MAX_RETURNED_MB },
+        },
     })
 }
 

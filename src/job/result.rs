@@ -147,7 +147,7 @@ pub struct Compiled {
     pub status: Status,
     pub usage: Usage,
     pub stderr: String,
-    /// It was done for an earlier case or attempt.
+    /// It was done, and charged, for an earlier case, attempt or job of this tenant.
     pub reused: bool,
 }
 
@@ -170,7 +170,8 @@ pub struct Checked {
     pub exit_code: Option<i32>,
     /// The start of what it printed: stdout, then stderr.
     pub output: String,
-    /// `cpu_ms` includes its compiler's, if that ran for this result.
+    /// Whether its compiler ran for this result. If so, `usage.cpu_ms` includes the compiler's.
+    pub compiled: bool,
     pub usage: Usage,
 }
 

@@ -2,6 +2,7 @@
 
 mod build_script;
 mod built_in;
+mod cache_commands;
 mod command;
 mod definition;
 mod find;
@@ -12,6 +13,7 @@ mod outline;
 pub mod packages;
 mod precedence;
 mod runtimes;
+mod shared_cache;
 mod shim;
 mod size;
 mod warm;
@@ -25,5 +27,6 @@ pub use in_environment::USUAL_IMAGE_PATH;
 pub use installed::{Runtime, is_module_name};
 pub use outline::outline;
 pub use runtimes::{DEFAULT_LANGUAGE, Runtimes, SHELL, Sources};
+pub use shared_cache::{CACHES_FOLDER, CACHES_IN_STATE, WRAPPERS_FOLDER};
 pub use warm::{Mode, Preload, Warm};
 pub use wire::catalog::Preloads;

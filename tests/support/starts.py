@@ -18,7 +18,7 @@ class WarmClient(Client):
 
     def run(self, code, language="python", **fields):
         result = super().run(code, language, **fields)
-        # Nothing of a compiled program can start ahead.
+        # A compiled program has no template to wait for.
         if "compile" in result:
             return result
         if result["isolation"]["start"] == "cold":

@@ -150,7 +150,8 @@ pub async fn show(
         shown["source_file"] = inputs.file.as_str().into();
         shown["run_cmd"] = runtime.command(&inputs, &limits).join(" ").into();
         if let Some(compile) = &runtime.definition.compile {
-            let (command, _) = runtime.compile_command(compile, &inputs, &[], &limits.with(&compile.limits));
+            let (command, _) =
+                runtime.compile_command(compile, &inputs, &[], &limits.with(&compile.limits), None);
             shown["compile_cmd"] = command.join(" ").into();
         }
     }

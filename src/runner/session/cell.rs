@@ -118,6 +118,7 @@ impl SessionCell {
             saves_session: disk.is_none(),
             has_agent,
             size: Size::of(&job.limits),
+            returns_whole_disk: false,
         };
         let input = archive::with_command(job, &command, &options, None);
 

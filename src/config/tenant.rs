@@ -24,6 +24,9 @@ pub struct Tenant {
     pub role: Role,
     #[serde(default)]
     pub key_sha256: Vec<Spanned<KeyHash>>,
+    /// Its requests are refused, and its jobs and sessions are ended.
+    #[serde(default)]
+    pub suspended: bool,
     /// If set, these replace the permissions of its role.
     pub permissions: Option<Vec<String>>,
     /// If set, this admin must send a one-time code (TOTP) to approve a grant.

@@ -70,21 +70,19 @@ impl Authenticator {
             let detail = if key.is_some() { "the key is not valid" } else { "the request has no bearer key" };
             Problem::new(Code::Unauthorized, detail)
         };
-        let tenant = match peer.and_then(|peer| peer.keyless) {
+        let mut caller = match peer.and_then(|peer| peer.keyless) {
             Some(index) => {
                 let listener = snapshot.config.listeners.get(index).ok_or_else(unauthorized)?;
-                let tenant =
-                    snapshot.keys.tenant_named(listener.tenant.get_ref()).ok_or_else(unauthorized)?;
+                let caller = snapshot.caller(listener.tenant.get_ref()).ok_or_else(unauthorized)?;
                 // With no key to prove otherwise, the request could come from a web page.
                 browsers::check_host(headers, &listener.hosts)?;
                 browsers::check_origin(headers, &listener.hosts, &listener.origins)?;
-                tenant
+                caller
             }
-            None => {
-                key.as_ref().and_then(|key| snapshot.keys.tenant_with_key(key)).ok_or_else(unauthorized)?
-            }
+            None => key.as_ref().and_then(|key| snapshot.caller_with_key(key)).ok_or_else(unauthorized)?,
         };
-        Ok(Caller { config: snapshot.config.clone(), tenant, user: None, has_only_token: false })
+        caller.origin.peer = peer.map(|peer| peer.name.to_string());
+        Ok(caller)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::config::{Config, Quota, Tenant};
 use crate::job::{Code, Limits, Problem, name_of, quoted};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -12,6 +13,16 @@ pub struct Caller {
     pub user: Option<String>,
     /// It has shown one session's token, and not the tenant's key.
     pub has_only_token: bool,
+    pub origin: Origin,
+}
+
+/// Where a request came from. It is empty for work that the daemon begins itself.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Origin {
+    /// The name of the API key that it showed.
+    pub key: Option<String>,
+    /// The client's address.
+    pub peer: Option<String>,
 }
 
 /// The tenant, or one of its users, as something that has a quota.
@@ -22,6 +33,10 @@ pub struct Account<'a> {
 }
 
 impl Caller {
+    pub fn new(config: Arc<Config>, tenant: Arc<Tenant>) -> Self {
+        Self { config, tenant, user: None, has_only_token: false, origin: Origin::default() }
+    }
+
     pub fn may(&self, permission: &str) -> bool {
         self.config.roles.allow(&self.tenant, permission)
     }

@@ -12,8 +12,7 @@ use std::sync::Arc;
 pub fn submission(config: &str, user: Option<&str>, retry: Option<RetryChoice>) -> Submission {
     let config = Arc::new(Config::parse(Document::new("test", config)).unwrap());
     let tenant = config.tenants.first().cloned().unwrap_or_else(Tenant::default_admin);
-    let caller =
-        Caller { config, tenant: Arc::new(tenant), user: user.map(String::from), has_only_token: false };
+    let caller = Caller { user: user.map(String::from), ..Caller::new(config, Arc::new(tenant)) };
     Submission::new(caller, Job::new("python", "", Limits::DEFAULT), retry, Default::default())
 }
 

@@ -37,10 +37,11 @@ impl Keys {
         self.by_name.get(name).cloned()
     }
 
-    pub fn tenant_with_key(&self, key: &[u8]) -> Option<Arc<Tenant>> {
+    /// Also gives the key's name, which is the start of its hash.
+    pub fn tenant_with_key(&self, key: &[u8]) -> Option<(Arc<Tenant>, String)> {
         let KeyHash(given) = KeyHash::of(key);
         let (_, tenant) =
             self.by_hash.get(&given[0])?.iter().find(|(known, _)| known.0.ct_eq(&given).into())?;
-        Some(tenant.clone())
+        Some((tenant.clone(), hex::encode(&given[..4])))
     }
 }

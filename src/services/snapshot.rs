@@ -24,12 +24,15 @@ pub struct Snapshot {
 impl Snapshot {
     /// `None` if no tenant has this name.
     pub fn caller(&self, tenant: &str) -> Option<Caller> {
-        Some(Caller {
-            config: self.config.clone(),
-            tenant: self.keys.tenant_named(tenant)?,
-            user: None,
-            has_only_token: false,
-        })
+        Some(Caller::new(self.config.clone(), self.keys.tenant_named(tenant)?))
+    }
+
+    /// `None` if no tenant has this API key.
+    pub fn caller_with_key(&self, key: &[u8]) -> Option<Caller> {
+        let (tenant, key_name) = self.keys.tenant_with_key(key)?;
+        let mut caller = Caller::new(self.config.clone(), tenant);
+        caller.origin.key = Some(key_name);
+        Some(caller)
     }
 }
 

@@ -236,12 +236,7 @@ impl Sessions {
             }
             let disk_claim = Some(self.local.disk_quotas.count(&record.tenant, record.limits.disk_mb));
             // Its tenant may be gone, or have lost rights. Resuming checks that, and gives it the real proxy.
-            let stand_in = Caller {
-                config: self.snapshot.get().config.clone(),
-                tenant: Arc::new(Tenant::default_admin()),
-                user: None,
-                has_only_token: false,
-            };
+            let stand_in = Caller::new(self.snapshot.get().config.clone(), Arc::new(Tenant::default_admin()));
             let network = std::mem::take(&mut record.network);
             let open = self.assemble(&stand_in, record, Life { disk_claim, ..Life::default() })?;
             {

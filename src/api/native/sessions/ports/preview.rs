@@ -85,12 +85,7 @@ fn token_in(pair: &str) -> Option<&str> {
 fn caller_with_key(services: &Services, request: &Request) -> Option<Caller> {
     let snapshot = services.snapshot.get();
     let key = given_key(request.headers(), Protocol::DEFAULT.key_headers)?;
-    Some(Caller {
-        config: snapshot.config.clone(),
-        tenant: snapshot.keys.tenant_with_key(&key)?,
-        user: None,
-        has_only_token: false,
-    })
+    snapshot.caller_with_key(&key)
 }
 
 async fn serve_tenant(

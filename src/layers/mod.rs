@@ -34,7 +34,7 @@ pub use abuse::AbuseMonitor;
 pub use admission::{Admission, Cost, RateReport, Receipt, ToolTerms};
 pub use admitter::Admitter;
 pub use breaker::Breakers;
-pub use caller::Caller;
+pub use caller::{Caller, Origin};
 pub use idempotency::{Claim, Idempotency, Key, Operation, StoredReply};
 pub use meter::{Bill, TOKENS, USD, usage};
 pub use metrics::Metrics;

@@ -25,6 +25,8 @@ mod guard;
 
 mod layers;
 
+mod usage;
+
 mod grading;
 
 mod egress;

@@ -196,6 +196,18 @@ def use_tools(call):
     assert call("GET /v1/grants")["grants"]
 
 
+def use_admin(call):
+    job = call(
+        "POST /v1/jobs", {"language": "bash", "code": "sleep 60", "limits": {"timeout_ms": 60_000}}, 202
+    )["id"]
+    session = call("POST /v1/sessions", {}, 201)["id"]
+    assert call("GET /v1/admin/jobs")["jobs"] and call("GET /v1/admin/sessions")["sessions"]
+    call("DELETE /v1/admin/jobs/{id}", status=204, id=job)
+    call("DELETE /v1/admin/sessions/{id}", status=204, id=session)
+    assert call("GET /v1/admin/usage")["usage"]
+    call("GET /v1/admin/usage", headers={"Accept": "text/csv"})
+
+
 def use_budgets(call):
     messages, counts = [{"role": "user", "content": "hi"}], {"input_tokens": 10, "output_tokens": 5}
     call("POST /v1/tokens/estimate", {"model": "gpt-4o", "messages": messages})
@@ -261,6 +273,7 @@ def test_real_bodies_fit_their_schemas(daemon, document):
         use_a_workspace,
         use_ports,
         use_tools,
+        use_admin,
         use_budgets,
         use_guards,
         use_other_protocols,

@@ -43,6 +43,18 @@ pub enum Event<'a> {
         network: Option<&'a Network>,
         cpu_ms: f64,
     },
+    /// An admin ended a job or a session.
+    AdminEnded {
+        /// `job` or `session`.
+        kind: &'a str,
+        id: &'a str,
+        tenant: &'a str,
+        /// The admin's own tenant.
+        by: &'a str,
+        /// The name of the admin's API key.
+        key: Option<&'a str>,
+        peer: Option<&'a str>,
+    },
     Grant {
         id: &'a str,
         tenant: &'a str,

@@ -7,7 +7,8 @@ use super::prices::{Price, Prices};
 use crate::config::units::{MicroUsd, dollars};
 use crate::job::{Code, Problem, check_user, quoted, random_hex};
 use crate::layers::{Bill, Caller, TOKENS, USD};
-use crate::store::{Hold, Micros, Node, Record, time_text};
+use crate::store::{Amounts, Hold, Micros, Node, Record, time_text};
+use crate::usage::Tally;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -104,7 +105,7 @@ impl Budget<'_> {
     }
 
     /// The real counts are charged even where they pass the budget: they have been spent.
-    pub async fn settle(&self, id: String, counts: Counts) -> Result<Entry, Problem> {
+    pub async fn settle(&self, id: String, counts: Counts, tally: &Tally) -> Result<Entry, Problem> {
         let record = self.node.store.get(&self.key(&id)).await?;
         let unknown =
             || Problem::new(Code::NotFound, format!("no reservation is {}, or it has expired", quoted(&id)));
@@ -120,6 +121,7 @@ impl Budget<'_> {
                 "this reservation has been settled, or has just expired",
             ));
         }
+        tally.add(self.caller.tenant.name(), Amounts { tokens, micro_usd: cost, ..Amounts::default() });
         Ok(Entry { id, tokens, cost_usd: dollars(cost), approximate, expires_at: None })
     }
 }

@@ -5,6 +5,7 @@ use super::rate::{self, RateRule};
 use super::tenant::Tenant;
 use super::tls::{self, Pem};
 use super::upstream::Upstream;
+use super::usage::Usage;
 use super::volume::Volume;
 use super::workspace::{PROJECT_VOLUME, StdioClient, Workspace};
 use super::{compile, guard, roles, store, tuning, units};
@@ -54,6 +55,7 @@ pub struct Config {
     pub sessions: tuning::Sessions,
     pub workspace: Workspace,
     pub jobs: tuning::Jobs,
+    pub usage: Usage,
     pub egress: tuning::Egress,
     pub idempotency: tuning::Idempotency,
     pub retry: tuning::Retry,

@@ -17,6 +17,7 @@ mod tls;
 pub mod tuning;
 pub mod units;
 mod upstream;
+mod usage;
 mod volume;
 mod workspace;
 

@@ -83,12 +83,18 @@ impl Client {
 
     /// A client for addresses that a caller chose, which `rules` must allow.
     pub fn within(rules: Rules, tenant: &str) -> Self {
-        Self { ledger: Ledger::new(rules.max_bytes), rules: Some(rules), tenant: tenant.to_owned() }
+        let ledger = Ledger::new(rules.max_bytes).billed_to(tenant);
+        Self { ledger, rules: Some(rules), tenant: tenant.to_owned() }
     }
 
     /// A client with no egress rules. Use it only for addresses that the operator configured.
     pub fn trusting(tenant: &str) -> Self {
         Self { rules: None, ledger: Ledger::new(u64::MAX), tenant: tenant.to_owned() }
+    }
+
+    /// As [`Self::trusting`], for the upstreams of a tool. Its traffic counts towards the tenant's usage.
+    pub fn for_upstreams(tenant: &str) -> Self {
+        Self { rules: None, ledger: Ledger::new(u64::MAX).billed_to(tenant), tenant: tenant.to_owned() }
     }
 
     /// The destinations reached and refused. `None` for a trusting client, since the caller must not learn

@@ -1,9 +1,11 @@
 //! Counts a job's traffic against its limit, and lists the destinations that it reached or was refused.
 
 use super::rules::Refusal;
+use super::totals::total_of;
 use crate::job::{Network, Visit};
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -22,11 +24,21 @@ struct Traffic {
     report: Network,
     max_bytes: u64,
     bytes_left: u64,
+    /// `None` for traffic that is no tenant's usage.
+    tenant_total: Option<Arc<AtomicU64>>,
 }
 
 impl Ledger {
     pub fn new(max_bytes: u64) -> Self {
-        Self(Arc::new(Mutex::new(Traffic { report: Network::default(), max_bytes, bytes_left: max_bytes })))
+        let traffic =
+            Traffic { report: Network::default(), max_bytes, bytes_left: max_bytes, tenant_total: None };
+        Self(Arc::new(Mutex::new(traffic)))
+    }
+
+    /// Its traffic also counts towards this tenant's usage.
+    pub fn billed_to(self, tenant: &str) -> Self {
+        self.traffic().tenant_total = Some(total_of(tenant));
+        self
     }
 
     fn traffic(&self) -> MutexGuard<'_, Traffic> {
@@ -82,6 +94,9 @@ impl Traffic {
     fn spend(&mut self, bytes: usize) {
         self.bytes_left -= bytes as u64;
         self.report.bytes += bytes as u64;
+        if let Some(total) = &self.tenant_total {
+            total.fetch_add(bytes as u64, Ordering::Relaxed);
+        }
     }
 
     fn affordable(&self, bytes: usize) -> usize {

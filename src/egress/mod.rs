@@ -8,9 +8,11 @@ mod request;
 mod resolver;
 mod rules;
 mod sockets;
+mod totals;
 
 pub use client::{Client, Fault, Request, Response, tls_connector};
 pub use proxy::Proxy;
 pub use resolver::SystemResolver;
 pub use rules::{Refusal, Rules};
 pub use sockets::share_of as sockets_of;
+pub use totals::take_totals;

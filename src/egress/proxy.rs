@@ -88,7 +88,7 @@ impl EgressProxy for Proxy {
 impl Proxy {
     pub fn new(rules: Rules, tenant: &str) -> Self {
         Self {
-            ledger: Ledger::new(rules.max_bytes),
+            ledger: Ledger::new(rules.max_bytes).billed_to(tenant),
             rules: Arc::new(rules),
             sockets: sockets::share_of(tenant),
         }

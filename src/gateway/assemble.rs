@@ -6,6 +6,8 @@ use crate::audit::{AuditLog, Event, sha256};
 use crate::http::Route;
 use crate::layers::{AbuseMonitor, Admitter, Breakers, Idempotency, Metrics, Queue, Stack, UnsentReplies};
 use crate::runner::Runner;
+use crate::services::active_jobs::ActiveJobs;
+use crate::services::admin::{Admin, LocalWork};
 use crate::services::grants::Grants;
 use crate::services::job_queue::JobQueue;
 use crate::services::moderation::Moderator;
@@ -13,6 +15,7 @@ use crate::services::sessions::{Records, SessionBudget, Sessions};
 use crate::services::tools::Tools;
 use crate::services::{CurrentSnapshot, Jobs, Monitor, Refusals, Services, Shutdown, Snapshot};
 use crate::store::{self, Node, SteadyClock};
+use crate::usage::{Tally, UsageWriter};
 use anyhow::Result;
 use std::path::Path;
 use std::sync::Arc;
@@ -44,6 +47,7 @@ pub async fn services(runner: Runner, state_dir: &Path) -> Result<Services> {
     tokio::spawn(audit.clone().keep_writing_counts());
     let services = connect(Arc::new(runner), node, audit, snapshot, state_dir);
     services.sessions.recover().await?;
+    services.admin.start();
     Ok(services)
 }
 
@@ -58,6 +62,7 @@ fn connect(
     let snapshot = Arc::new(CurrentSnapshot::new(snapshot));
     let shutdown = Arc::new(Shutdown::default());
     let session_budget = Arc::new(SessionBudget::default());
+    let tally = Tally::new(node.store.clone());
 
     // The layers.
     let metrics = Arc::new(Metrics::new());
@@ -79,11 +84,18 @@ fn connect(
         breakers: breakers.clone(),
         node: node.clone(),
         runner: runner.clone(),
+        tally: tally.clone(),
     });
 
     // The services.
-    let jobs =
-        Arc::new(Jobs { runner: runner.clone(), abuse: abuse.clone(), shutdown: shutdown.clone(), stack });
+    let active = ActiveJobs::new(snapshot.clone());
+    let jobs = Arc::new(Jobs {
+        runner: runner.clone(),
+        abuse: abuse.clone(),
+        shutdown: shutdown.clone(),
+        stack,
+        active: active.clone(),
+    });
     let job_queue = Arc::new(JobQueue {
         jobs: jobs.clone(),
         node: node.clone(),
@@ -107,10 +119,20 @@ fn connect(
         snapshot: snapshot.clone(),
         shutdown: shutdown.clone(),
         budget: session_budget,
+        tally: tally.clone(),
         own_url: Default::default(),
         records: Records::new(state_dir),
         local: Default::default(),
     });
+    let local = Arc::new(LocalWork {
+        node: node.clone(),
+        audit: audit.clone(),
+        snapshot: snapshot.clone(),
+        active,
+        sessions: sessions.clone(),
+        usage: UsageWriter::new(node.clone(), tally.clone(), state_dir),
+    });
+    let admin = Arc::new(Admin { local, job_queue: job_queue.clone(), shutdown: shutdown.clone() });
     let grants = Arc::new(Grants {
         node: node.clone(),
         audit: audit.clone(),
@@ -149,6 +171,7 @@ fn connect(
         node,
         audit,
         abuse,
+        admin,
         admitter,
         idempotency,
         queue,
@@ -161,6 +184,7 @@ fn connect(
         monitor,
         refusals,
         sessions,
+        tally,
         tools,
     }
 }

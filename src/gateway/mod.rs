@@ -118,6 +118,9 @@ async fn stop(services: &Services, server: &Server) {
     server.close();
     let _ =
         timeout(LAST_ANSWERS, async { tokio::join!(server.closed(), services.shutdown.tasks.wait()) }).await;
+    if let Err(problem) = services.admin.local.flush_usage().await {
+        tracing::warn!("the latest usage is left for the next start to write: {problem}");
+    }
     services.audit.write_counts();
     services.node.retire().await;
 }

@@ -137,8 +137,17 @@ fn commit(services: &Services, candidate: &Runner, snapshot: Snapshot, state_dir
     apply_side_effects(&services.runner, &snapshot, state_dir);
     services.audit.configure(snapshot.config.audit);
     services.snapshot.replace(snapshot);
+    follow_tenants(services);
     services.audit.record(&Event::Reload { ok: true, config_sha256: Some(config_sha256) });
     tracing::info!("configuration reloaded");
+}
+
+/// Ends the work of the tenants that a reload has suspended or removed, and takes back the sessions of those that
+/// it has restored.
+fn follow_tenants(services: &Services) {
+    services.jobs.active.end_those_shut_out();
+    services.sessions.wake_keepers();
+    tokio::spawn(services.sessions.clone().register_recovered());
 }
 
 /// What a snapshot changes outside the gateway when it takes effect, at the start or at a reload.

@@ -73,7 +73,7 @@ impl Authenticator {
         let mut caller = match peer.and_then(|peer| peer.keyless) {
             Some(index) => {
                 let listener = snapshot.config.listeners.get(index).ok_or_else(unauthorized)?;
-                let caller = snapshot.caller(listener.tenant.get_ref()).ok_or_else(unauthorized)?;
+                let caller = snapshot.require_caller(listener.tenant.get_ref())?;
                 // With no key to prove otherwise, the request could come from a web page.
                 browsers::check_host(headers, &listener.hosts)?;
                 browsers::check_origin(headers, &listener.hosts, &listener.origins)?;

@@ -44,7 +44,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Options<T> {
         let query = Query::try_from_uri(&parts.uri);
         query
             .map(|Query(options)| Self(options))
-            .map_err(|rejection| Problem::invalid("query", shortened(&rejection.body_text())))
+            .map_err(|rejection| super::query::refusal(&rejection.body_text()))
     }
 }
 

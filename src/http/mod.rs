@@ -14,6 +14,7 @@ pub mod idempotency;
 mod openapi;
 mod preview_domain;
 mod protocol;
+mod query;
 pub mod relay;
 pub mod reply;
 mod route;

@@ -2,6 +2,7 @@
 
 use crate::layers::{AbuseMonitor, Admitter, Queue, UnsentReplies};
 use crate::runner::Runner;
+use crate::services::admin::Admin;
 use crate::services::batch_budget::BatchBudget;
 use crate::services::grants::Grants;
 use crate::services::job_queue::JobQueue;
@@ -10,6 +11,7 @@ use crate::services::sessions::Sessions;
 use crate::services::tools::Tools;
 use crate::services::{CurrentSnapshot, Jobs, Monitor, Refusals, Services, Shutdown};
 use crate::store::Node;
+use crate::usage::Tally;
 use axum::extract::FromRef;
 use std::sync::Arc;
 
@@ -28,6 +30,7 @@ macro_rules! offer_to_handlers {
 
 offer_to_handlers! {
     abuse: AbuseMonitor,
+    admin: Admin,
     admitter: Admitter,
     batch_budget: BatchBudget,
     grants: Grants,
@@ -42,6 +45,7 @@ offer_to_handlers! {
     sessions: Sessions,
     shutdown: Shutdown,
     snapshot: CurrentSnapshot,
+    tally: Tally,
     tools: Tools,
     unsent: UnsentReplies,
 }

@@ -95,10 +95,19 @@ impl JobResult {
 
     /// The CPU time of the job, of its compiler if that ran for this result, and of its checker.
     pub fn charged_cpu_ms(&self) -> f64 {
+        // Without a CPU controller, wall time is the nearest measure.
+        self.charged_runs().map(|usage| usage.cpu_ms.unwrap_or(usage.wall_ms)).sum()
+    }
+
+    /// The wall time of the same runs as [`Self::charged_cpu_ms`].
+    pub fn charged_wall_ms(&self) -> f64 {
+        self.charged_runs().map(|usage| usage.wall_ms).sum()
+    }
+
+    fn charged_runs(&self) -> impl Iterator<Item = Usage> {
         let compiler = self.compile.iter().filter(|compile| !compile.reused).map(|compile| compile.usage);
         let checker = self.checker.iter().map(|checker| checker.usage);
-        // Without a CPU controller, wall time is the nearest measure.
-        compiler.chain(checker).chain([self.usage]).map(|usage| usage.cpu_ms.unwrap_or(usage.wall_ms)).sum()
+        compiler.chain(checker).chain([self.usage])
     }
 
     pub fn add_to_message(&mut self, sentence: &str) {

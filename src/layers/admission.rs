@@ -3,12 +3,13 @@
 //! Nothing here says what the work is, so a job and a tool's HTTP request are admitted alike.
 
 use super::caller::Caller;
+use super::progress::{EndedBy, Progress};
 use crate::config::RateRule;
 use crate::config::units::MicroUsd;
 use crate::job::Problem;
 use crate::store::{RateState, Reservation};
 use futures_util::future::BoxFuture;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 /// The layers further in, and the work itself. Nothing happens until it is awaited.
@@ -21,6 +22,7 @@ pub struct Admission {
     pub cost: Cost,
     /// The declared tool that the work is a call of.
     pub tool: Option<ToolTerms>,
+    pub progress: Arc<Progress>,
     ledger: Mutex<Ledger>,
 }
 
@@ -55,6 +57,7 @@ pub struct Ledger {
     /// Attempts that gave a result.
     pub runs: u64,
     pub cpu_ms: f64,
+    pub wall_ms: f64,
     pub queued: Duration,
     pub executing: Duration,
     /// From entering the outermost layer to leaving it.
@@ -76,11 +79,19 @@ pub struct Receipt {
     pub rates: Vec<RateReport>,
     /// The time spent in the layers and not in the work itself.
     pub overhead: Duration,
+    pub ended_by: Option<EndedBy>,
 }
 
 impl Admission {
     pub fn new(caller: Caller, category: &str, cost: Cost) -> Self {
-        Self { caller, category: category.to_owned(), cost, tool: None, ledger: Mutex::default() }
+        Self {
+            caller,
+            category: category.to_owned(),
+            cost,
+            tool: None,
+            progress: Arc::default(),
+            ledger: Mutex::default(),
+        }
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -89,7 +100,11 @@ impl Admission {
 
     pub fn receipt(&self) -> Receipt {
         let ledger = self.ledger();
-        Receipt { rates: ledger.rates.clone(), overhead: ledger.total.saturating_sub(ledger.executing) }
+        Receipt {
+            rates: ledger.rates.clone(),
+            overhead: ledger.total.saturating_sub(ledger.executing),
+            ended_by: self.progress.ended_by(),
+        }
     }
 }
 
@@ -99,10 +114,11 @@ impl Ledger {
         self.executing += took;
     }
 
-    pub(super) fn count_run(&mut self, took: Duration, cpu_ms: f64) {
+    pub(super) fn count_run(&mut self, took: Duration, cpu_ms: f64, wall_ms: f64) {
         self.attempts += 1;
         self.runs += 1;
         self.executing += took;
         self.cpu_ms += cpu_ms;
+        self.wall_ms += wall_ms;
     }
 }

@@ -4,7 +4,7 @@ use super::admission::{Admission, Next};
 use super::meter::{Bill, CPU, JOBS, USD};
 use super::report::Reportable;
 use crate::job::{Problem, Status};
-use crate::store::{Micros, Node};
+use crate::store::{Amounts, Micros, Node};
 use std::sync::Arc;
 
 /// Keeps sums of reservations exact in either store.
@@ -64,9 +64,25 @@ pub async fn around<T: Reportable>(
     let reservation = node.reserve(&bill.charges).await?.map_err(|index| bill.refusal(index))?;
     admission.ledger().reservation = Some(reservation);
     let outcome = next.await;
-    let succeeded = outcome.as_ref().is_ok_and(|result| result.report().status == Status::Ok);
-    settle(admission, succeeded).await;
+    settle(admission, has_succeeded(&outcome)).await;
     outcome
+}
+
+/// What finished work adds to its tenant's usage. It is what the quotas were charged, without their rounding.
+pub fn amounts_used<T: Reportable>(admission: &Admission, outcome: &Result<T, Problem>) -> Amounts {
+    let micros = |ms: f64| (ms * 1000.0).round() as u64;
+    let ledger = admission.ledger();
+    Amounts {
+        jobs: ledger.runs,
+        cpu_micros: micros(ledger.cpu_ms),
+        wall_micros: micros(ledger.wall_ms),
+        micro_usd: if has_succeeded(outcome) { price(admission).unwrap_or(0) } else { 0 },
+        ..Amounts::default()
+    }
+}
+
+fn has_succeeded<T: Reportable>(outcome: &Result<T, Problem>) -> bool {
+    outcome.as_ref().is_ok_and(|result| result.report().status == Status::Ok)
 }
 
 /// Whether a daily CPU quota applies to the work.

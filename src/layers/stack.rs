@@ -2,7 +2,7 @@
 //!
 //! | Layer | A job | A prepaid job | A task |
 //! |---|---|---|---|
-//! | Metrics, then the audit log | yes | yes | yes |
+//! | Metrics and usage, then the audit log | yes | yes | yes |
 //! | Admission: rates, then quotas | yes | when it was stored | yes |
 //! | The queue, then the CPU quota again | yes | yes | unless it is in a session |
 //! | Execution: retries, then the breaker | yes | yes | no |
@@ -23,6 +23,7 @@ use crate::audit::AuditLog;
 use crate::job::{JobResult, Problem, Status, Usage};
 use crate::runner::Runner;
 use crate::store::Node;
+use crate::usage::Tally;
 use futures_util::FutureExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -35,6 +36,7 @@ pub struct Stack {
     pub breakers: Arc<Breakers>,
     pub node: Arc<Node>,
     pub runner: Arc<Runner>,
+    pub tally: Arc<Tally>,
 }
 
 impl Stack {
@@ -46,6 +48,7 @@ impl Stack {
     pub async fn run_prepaid_job(&self, submission: &Submission, in_backlog: Duration) -> JobOutcome {
         let subject = submission.subject();
         let mut outcome = audit::around(&self.audit, &subject, self.queue_job(submission)).await;
+        self.count_usage(&subject, &outcome);
         self.metrics.count_faults(&subject);
         if let Ok(result) = &mut outcome {
             result.usage.queue_ms += Usage::ms(in_backlog);
@@ -87,10 +90,16 @@ impl Stack {
         let started = Instant::now();
         let next = self.admitter.around(subject.admission, next).boxed();
         let outcome = audit::around(&self.audit, subject, next).await;
+        self.count_usage(subject, &outcome);
         self.metrics.count_faults(subject);
         self.metrics.record(subject, &outcome);
         subject.admission.ledger().total = started.elapsed();
         outcome
+    }
+
+    fn count_usage<T: Reportable>(&self, subject: &Subject<'_>, outcome: &Result<T, Problem>) {
+        let admission = subject.admission;
+        self.tally.add(admission.caller.tenant.name(), quota::amounts_used(admission, outcome));
     }
 
     fn queue_job<'a>(&'a self, submission: &'a Submission) -> Next<'a, JobResult> {

@@ -42,6 +42,8 @@ pub struct Submission {
     pub control: Control,
     pub executor: Arc<dyn Executor>,
     pub grader: Option<Grader>,
+    /// The id of the session that it runs in.
+    pub session: Option<String>,
     /// The endings after which the request asks for another attempt.
     pub(super) retry: Option<RetryChoice>,
     pub(super) most_attempts: u64,
@@ -60,7 +62,17 @@ impl Submission {
         let admission =
             Admission::new(caller, RUN_CATEGORY, Cost { runs, cpu_ms_each_run: job.limits.cpu_ms });
         let executor = Arc::new(FreshCell);
-        Self { admission, job, control, executor, grader: None, retry, most_attempts, repeats: 1 }
+        Self {
+            admission,
+            job,
+            control,
+            executor,
+            grader: None,
+            session: None,
+            retry,
+            most_attempts,
+            repeats: 1,
+        }
     }
 
     /// Has the job run `runs` times, each in a fresh cell. Each run counts towards quotas.
@@ -90,6 +102,7 @@ impl Submission {
     }
 
     pub(super) async fn attempt(&self, runner: &Runner) -> JobOutcome {
+        self.admission.progress.note_start();
         if !self.executor.before_attempt().await? {
             return Ok(JobResult::cancelled(self.control.id.clone()));
         }
@@ -108,7 +121,9 @@ impl Submission {
 
     pub(super) fn count_attempt(&self, outcome: &JobOutcome, took: Duration) {
         match outcome {
-            Ok(result) => self.admission.ledger().count_run(took, result.charged_cpu_ms()),
+            Ok(result) => {
+                self.admission.ledger().count_run(took, result.charged_cpu_ms(), result.charged_wall_ms())
+            }
             Err(problem) if problem.code == Code::SandboxFault => self.admission.ledger().count_fault(took),
             // A job that was refused a cell has not been attempted.
             Err(_) => {}

@@ -53,6 +53,7 @@ impl Task {
     }
 
     pub(super) async fn execute<T, E>(&self, work: TaskWork<T, E>) -> TaskResult<T, E> {
+        self.admission.progress.note_start();
         let started = Instant::now();
         let done = match self.kind {
             TaskKind::Queued => self.control.cancel.run_until_cancelled(work).await,
@@ -61,7 +62,7 @@ impl Task {
         let took = started.elapsed();
         let mut ledger = self.admission.ledger();
         // No process of the caller's ran, so no CPU time is charged.
-        ledger.count_run(took, 0.0);
+        ledger.count_run(took, 0.0, Usage::ms(took));
         let (output, network) = done.unzip();
         TaskResult {
             output,

@@ -1,5 +1,6 @@
 //! Checks requests for jobs, and sends them through the layers.
 
+use super::active_jobs::{ActiveJob, ActiveJobs};
 use super::environments::check_may_mount;
 use super::network::egress_proxy;
 use super::shutdown::Shutdown;
@@ -7,7 +8,9 @@ use crate::grading::Grader;
 use crate::job::{
     CheckerRequest, Code, DEFAULT_POLICY, Job, Problem, ReturnFiles, RunRequest, Status, random_hex,
 };
-use crate::layers::{AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskResult, TaskWork};
+use crate::layers::{
+    AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskKind, TaskResult, TaskWork,
+};
 use crate::runner::{Control, Runner};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +21,7 @@ pub struct Jobs {
     pub stack: Arc<Stack>,
     pub abuse: Arc<AbuseMonitor>,
     pub shutdown: Arc<Shutdown>,
+    pub active: Arc<ActiveJobs>,
 }
 
 impl Jobs {
@@ -120,7 +124,9 @@ impl Jobs {
     /// Leaves cancelling to the caller, so that a refused submission can be sent again.
     pub async fn submit_uncancelled(&self, submission: Arc<Submission>) -> JobOutcome {
         let stack = self.stack.clone();
-        self.run_to_end(submission.grader.is_some(), async move { stack.run_job(&submission).await }).await
+        let listing = ActiveJob::of_submission(&submission);
+        self.run_to_end(listing, submission.grader.is_some(), async move { stack.run_job(&submission).await })
+            .await
     }
 
     /// As [`Self::submit`], for a job that was admitted when it was stored, `in_backlog` ago.
@@ -128,7 +134,13 @@ impl Jobs {
         let _cancel_on_drop = submission.control.cancel.clone().drop_guard();
         let stack = self.stack.clone();
         let is_graded = submission.grader.is_some();
-        self.run_to_end(is_graded, async move { stack.run_prepaid_job(&submission, in_backlog).await }).await
+        let listing = ActiveJob::of_stored(&submission);
+        self.run_to_end(
+            listing,
+            is_graded,
+            async move { stack.run_prepaid_job(&submission, in_backlog).await },
+        )
+        .await
     }
 
     /// As [`Self::submit`], for work that needs no cell.
@@ -139,6 +151,11 @@ impl Jobs {
     ) -> Result<TaskResult<T, E>, Problem> {
         let _cancel_on_drop = task.control.cancel.clone().drop_guard();
         let stack = self.stack.clone();
+        // A step in a session cannot be cancelled. It ends with its session.
+        let _listed = match task.kind {
+            TaskKind::Queued => Some(self.active.enter(ActiveJob::of_task(&task.admission, &task.control))),
+            TaskKind::InSession => None,
+        };
         self.shutdown
             .tasks
             .spawn(async move { stack.run_task(&task, work).await })
@@ -149,11 +166,16 @@ impl Jobs {
     /// Spawns the layers' future, which is not cancel-safe.
     async fn run_to_end(
         &self,
+        listing: ActiveJob,
         is_graded: bool,
         job: impl Future<Output = JobOutcome> + Send + 'static,
     ) -> JobOutcome {
+        let progress = listing.progress.clone();
+        let _listed = self.active.enter(listing);
         let mut result = self.shutdown.tasks.spawn(job).await.map_err(Problem::fault)??;
-        if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {
+        if let (Status::Cancelled, Some(by)) = (result.status, progress.ended_by()) {
+            result.add_to_message(by.sentence());
+        } else if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {
             result.status = Status::Interrupted;
             result.message = Some("The job was ended because the daemon stopped; send it again.".to_owned());
         }

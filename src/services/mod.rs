@@ -1,5 +1,7 @@
 //! What the gateway can do, in no protocol's terms. Each service is a struct that holds what it uses.
 
+pub mod active_jobs;
+pub mod admin;
 pub mod batch_budget;
 pub mod cpu_pool;
 pub mod environments;
@@ -12,6 +14,7 @@ mod keys;
 pub mod languages;
 pub mod moderation;
 mod network;
+pub mod overview;
 mod refusals;
 mod registry;
 pub mod rejection;

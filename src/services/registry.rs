@@ -1,5 +1,6 @@
 //! The list of services. It has no behaviour, and no service holds it: a handler takes from it only what it names.
 
+use super::admin::Admin;
 use super::batch_budget::BatchBudget;
 use super::grants::Grants;
 use super::job_queue::JobQueue;
@@ -11,6 +12,7 @@ use crate::audit::AuditLog;
 use crate::layers::{AbuseMonitor, Admitter, Idempotency, Queue, UnsentReplies};
 use crate::runner::Runner;
 use crate::store::Node;
+use crate::usage::Tally;
 use std::sync::Arc;
 
 pub struct Services {
@@ -20,6 +22,7 @@ pub struct Services {
     pub node: Arc<Node>,
     pub audit: Arc<AuditLog>,
     pub abuse: Arc<AbuseMonitor>,
+    pub admin: Arc<Admin>,
     pub admitter: Arc<Admitter>,
     pub idempotency: Arc<Idempotency>,
     pub queue: Arc<Queue>,
@@ -32,5 +35,6 @@ pub struct Services {
     pub monitor: Arc<Monitor>,
     pub refusals: Arc<Refusals>,
     pub sessions: Arc<Sessions>,
+    pub tally: Arc<Tally>,
     pub tools: Arc<Tools>,
 }

@@ -5,7 +5,8 @@ use super::languages::Languages;
 use crate::budget::Prices;
 use crate::config::Config;
 use crate::guard::Guard;
-use crate::layers::Caller;
+use crate::job::{Code, Problem};
+use crate::layers::{Caller, EndedBy};
 use crate::tools::ToolCatalog;
 use std::sync::{Arc, RwLock};
 
@@ -22,9 +23,27 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// `None` if no tenant has this name.
+    /// `None` if no tenant has this name, or it is suspended.
     pub fn caller(&self, tenant: &str) -> Option<Caller> {
-        Some(Caller::new(self.config.clone(), self.keys.tenant_named(tenant)?))
+        self.require_caller(tenant).ok()
+    }
+
+    /// As [`Self::caller`], with a refusal that gives the cause.
+    pub fn require_caller(&self, tenant: &str) -> Result<Caller, Problem> {
+        match self.keys.tenant_named(tenant) {
+            Some(found) if !found.suspended => Ok(Caller::new(self.config.clone(), found)),
+            Some(_) => Err(Problem::new(Code::Forbidden, "this tenant is suspended; ask the operator")),
+            None => Err(Problem::new(Code::Forbidden, "this tenant is no longer configured")),
+        }
+    }
+
+    /// Why the tenant's work must end, if it must.
+    pub fn shut_out_by(&self, tenant: &str) -> Option<EndedBy> {
+        match self.keys.tenant_named(tenant) {
+            Some(found) if !found.suspended => None,
+            Some(_) => Some(EndedBy::Suspension),
+            None => Some(EndedBy::Removal),
+        }
     }
 
     /// `None` if no tenant has this API key.

@@ -25,6 +25,8 @@ pub enum Topic<'a> {
     QueueMoved(&'a str),
     /// The job with this id left its queue.
     Dequeued(&'a str),
+    /// A message came for the mailbox with this name.
+    Mail(&'a str),
 }
 
 impl Topic<'_> {
@@ -35,6 +37,7 @@ impl Topic<'_> {
             Self::Enqueued => "enqueued".to_owned(),
             Self::QueueMoved(tenant) => format!("queue:{tenant}"),
             Self::Dequeued(id) => format!("job:{id}"),
+            Self::Mail(mailbox) => format!("mail:{mailbox}"),
         }
     }
 }

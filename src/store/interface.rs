@@ -3,6 +3,7 @@
 use super::Changes;
 use super::clock::Micros;
 use super::condition::Condition;
+use super::usage::{DailyUsage, UsageBatch};
 use crate::config::store::{Credentials, Store as Settings};
 use crate::job::{Code, Problem};
 use async_trait::async_trait;
@@ -101,6 +102,13 @@ pub struct QueuedJob {
     pub waited: Duration,
 }
 
+/// A job in a queue, without its payload.
+pub struct QueueEntry {
+    pub tenant: String,
+    pub id: String,
+    pub queued_at: Micros,
+}
+
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Whether other daemons may be using the same store, as with Redis.
@@ -172,6 +180,29 @@ pub trait Store: Send + Sync {
     /// The job's position in its tenant's queue, from 1. Claimed jobs are counted too.
     async fn position(&self, tenant: &str, id: &str) -> StoreResult<Option<u64>>;
     async fn queued_tenants(&self) -> StoreResult<Vec<String>>;
+    /// The jobs in one tenant's queue, or in all, in no order. Claimed jobs are among them.
+    async fn queue_entries(&self, tenant: Option<&str>) -> StoreResult<Vec<QueueEntry>>;
+
+    /// Adds a batch to the sums, unless it was added before, and forgets the days before `first_kept_day`.
+    async fn add_usage(&self, batch: &UsageBatch, first_kept_day: &str) -> StoreResult<()>;
+    /// The days that have any usage, in no order.
+    async fn usage_days(&self) -> StoreResult<Vec<String>>;
+    /// The sums of one tenant, or of all, for one of [`Self::usage_days`].
+    async fn usage_on(&self, day: &str, tenant: Option<&str>) -> StoreResult<Vec<DailyUsage>>;
+
+    /// The ids of the nodes that have a lease on a shared store. `with_expired` adds those whose lease has ended
+    /// and has not been swept away.
+    async fn nodes(&self, _with_expired: bool) -> StoreResult<Vec<String>> {
+        Ok(Vec::new())
+    }
+    /// Leaves a message in each of these mailboxes. Only a shared store has any.
+    async fn send(&self, _mailboxes: &[String], _message: &[u8]) -> StoreResult<()> {
+        Ok(())
+    }
+    /// Empties a mailbox.
+    async fn receive(&self, _mailbox: &str) -> StoreResult<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
 }
 
 pub(super) fn unavailable(cause: impl std::fmt::Display) -> Problem {

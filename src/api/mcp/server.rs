@@ -56,11 +56,8 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        self.mcp
-            .snapshot
-            .get()
-            .caller(&self.tenant)
-            .ok_or_else(|| ErrorData::invalid_request("this tenant is no longer configured", None))
+        let caller = self.mcp.snapshot.get().require_caller(&self.tenant);
+        caller.map_err(|problem| ErrorData::invalid_request(problem.detail, None))
     }
 }
 

@@ -5,8 +5,9 @@ use crate::http::body::{self, JsonBody, Named};
 use crate::http::reply;
 use crate::job::Problem;
 use crate::layers::{Admitter, Caller};
-use crate::services::{CurrentSnapshot, cpu_pool, json};
+use crate::services::{CurrentSnapshot, Shutdown, cpu_pool, json};
 use crate::store::Node;
+use crate::usage::Tally;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -48,10 +49,14 @@ pub async fn reserve(
 
 /// No rate applies, since a refusal here would leave real spending uncounted.
 pub async fn settle(
+    State(shutdown): State<Arc<Shutdown>>,
+    State(tally): State<Arc<Tally>>,
     State(node): State<Arc<Node>>,
     Extension(caller): Extension<Caller>,
     Named(id): Named<String>,
     JsonBody(counts): JsonBody<Counts>,
 ) -> Result<Json<Entry>, Problem> {
-    Budget { node: &node, caller }.settle(id, counts).await.map(Json)
+    // A task, so that a client who hangs up cannot leave the quota charged and the usage uncounted.
+    let settle = async move { Budget { node: &node, caller }.settle(id, counts, &tally).await };
+    shutdown.tasks.spawn(settle).await.map_err(Problem::fault)?.map(Json)
 }

@@ -1,5 +1,6 @@
 //! cordon's own API, as a table from which both the router and `/openapi.json` are made.
 
+mod admin;
 mod batch;
 mod budget;
 mod grants;
@@ -91,5 +92,6 @@ pub fn routes() -> Vec<Route> {
             .operation("budget").takes::<Counts>().gives::<Entry>(200),
     ];
     routes.extend(sessions::routes());
+    routes.extend(admin::routes());
     routes
 }

@@ -55,8 +55,12 @@ pub struct UsageQuery {
 pub async fn usage(
     State(monitor): State<Arc<Monitor>>,
     Extension(caller): Extension<Caller>,
-    Options(UsageQuery { user }): Options<UsageQuery>,
+    query: Result<Options<UsageQuery>, Problem>,
 ) -> Result<Json<Value>, Problem> {
+    let Options(UsageQuery { user }) = query.map_err(|problem| {
+        let hint = "this is the caller's own usage, and an admin reads any tenant's at /v1/admin/usage";
+        Problem { detail: format!("{}; {hint}", problem.detail), ..problem }
+    })?;
     monitor.usage(&Caller { user, ..caller }).await.map(Json)
 }
 

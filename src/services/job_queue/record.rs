@@ -1,7 +1,7 @@
 //! A queued job's record, which it has from its first start: one line of JSON, then its result.
 
 use crate::job::{Code, Problem, random_hex};
-use crate::layers::Unsent;
+use crate::layers::{EndedBy, Unsent};
 use crate::store::{self, Hold, Micros, Store};
 use hyper::body::Bytes;
 use serde::{Deserialize, Serialize};
@@ -24,6 +24,9 @@ pub enum Stage {
         node: String,
         starts: u64,
         cancelled: bool,
+        /// Who cancelled it, if not its own tenant.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        ended_by: Option<EndedBy>,
     },
     /// `used` holds the amounts that settle its quotas, from `Used::amounts`.
     Done {

@@ -2,10 +2,10 @@
 
 use super::payload::{self, Extras};
 use super::record::{Ending, JobRef, RUNNING_LIFE, Record, Stage};
-use super::unstarted::Summary;
+use super::unstarted::{Summary, cancelled_result};
 use crate::audit::AuditLog;
-use crate::job::{Code, JobResult, MIB, Problem, quoted};
-use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
+use crate::job::{Code, MIB, Problem, quoted};
+use crate::layers::{Admitter, EndedBy, Metrics, Queue, Submission, Unsent, UnsentReplies, Used};
 use crate::services::job_events::JobEvents;
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
 use crate::store::{Capacity, Node, Topic};
@@ -176,34 +176,49 @@ impl JobQueue {
 
     /// Ends a waiting job at once, and asks a running one's daemon to end it.
     pub async fn cancel(&self, job: &JobRef) -> Result<(), Problem> {
+        self.cancel_because(job, None).await.map(drop)
+    }
+
+    /// As [`Self::cancel`]. Gives false if the job had ended, or had been cancelled before.
+    pub(super) async fn cancel_because(
+        &self,
+        job: &JobRef,
+        ended_by: Option<EndedBy>,
+    ) -> Result<bool, Problem> {
         let store = &*self.node.store;
-        loop {
+        let is_first = loop {
             let record = self.read_for_client(job).await?;
             let changed = match record.as_ref().map(|record| (&record.stamp, record.stage.clone())) {
-                None => self.cancel_waiting(job).await?,
-                Some((stamp, Stage::Running { node, starts, .. })) => {
-                    job.begin(store, Some(stamp), Stage::Running { node, starts, cancelled: true }).await?
+                None => self.cancel_waiting(job, ended_by).await?,
+                Some((stamp, Stage::Running { node, starts, cancelled: false, .. })) => {
+                    let stage = Stage::Running { node, starts, cancelled: true, ended_by };
+                    job.begin(store, Some(stamp), stage).await?
                 }
-                Some((_, Stage::Done { .. })) => true,
+                Some(_) => break false,
             };
             if changed {
-                break;
+                break true;
+            }
+        };
+        if let (true, Some(by)) = (is_first, ended_by) {
+            for running in self.jobs.active.matching(|active| active.id == job.id) {
+                running.end(by);
             }
         }
         if let Some(cancel) = self.local.held().get(&job.tenant).and_then(|jobs| jobs.get(&job.id)) {
             cancel.cancel();
         }
-        Ok(())
+        Ok(is_first)
     }
 
     /// Gives false if the job has started or ended meanwhile.
-    async fn cancel_waiting(&self, job: &JobRef) -> Result<bool, Problem> {
+    async fn cancel_waiting(&self, job: &JobRef, ended_by: Option<EndedBy>) -> Result<bool, Problem> {
         let Some(queued) = self.node.store.queued_job(&job.tenant, &job.id).await? else {
             // This fails if there is no such job.
             self.progress(job).await?;
             return Ok(false);
         };
-        let mut result = JobResult::cancelled(job.id.clone());
+        let mut result = cancelled_result(job, ended_by);
         let summary = Summary::of(&self.jobs.runner, &queued.payload);
         summary.complete(&mut result, queued.waited);
         let extras = payload::extras_in(&queued.payload).unwrap_or_default();

@@ -4,7 +4,7 @@ use super::payload;
 use super::record::JobRef;
 use crate::audit::{AuditLog, Event, Run, sha256};
 use crate::job::{JobResult, Usage};
-use crate::layers::{Metrics, Reportable};
+use crate::layers::{EndedBy, Metrics, Reportable};
 use crate::runner::Runner;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -12,8 +12,8 @@ use std::time::Duration;
 
 /// What the log and the audit log say of a request.
 pub struct Summary {
-    language: String,
-    user: Option<String>,
+    pub(super) language: String,
+    pub(super) user: Option<String>,
     policy: String,
     code_sha256: String,
     is_graded: bool,
@@ -30,6 +30,14 @@ struct StoredRequest {
     expected_output: Option<IgnoredAny>,
     expected_output_base64: Option<IgnoredAny>,
     checker: Option<IgnoredAny>,
+}
+
+pub(super) fn cancelled_result(job: &JobRef, ended_by: Option<EndedBy>) -> JobResult {
+    let mut result = JobResult::cancelled(job.id.clone());
+    if let Some(by) = ended_by {
+        result.add_to_message(by.sentence());
+    }
+    result
 }
 
 impl Summary {

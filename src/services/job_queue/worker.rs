@@ -3,9 +3,9 @@
 use super::payload::{self, Extras};
 use super::record::{JobRef, Record, Stage};
 use super::service::JobQueue;
-use super::unstarted::Summary;
+use super::unstarted::{Summary, cancelled_result};
 use crate::job::{Code, JobResult, Problem, RunRequest, Status};
-use crate::layers::{Caller, Executor, JobOutcome, Submission, Used};
+use crate::layers::{Caller, EndedBy, Executor, JobOutcome, Progress, Submission, Used};
 use crate::services::json::parse;
 use crate::services::rejection::Rejected;
 use crate::store::{Claimant, Node, QueuedJob, Topic};
@@ -106,9 +106,11 @@ impl ClaimedJob {
             Ok(extras) => (extras, Ok(())),
             Err(problem) => (Extras::default(), Err(problem)),
         };
-        let (starts, cancelled) = match &record {
-            None => (0, false),
-            Some(Record { stage: Stage::Running { starts, cancelled, .. }, .. }) => (*starts, *cancelled),
+        let (starts, cancelled, ended_by) = match &record {
+            None => (0, false, None),
+            Some(Record { stage: Stage::Running { starts, cancelled, ended_by, .. }, .. }) => {
+                (*starts, *cancelled, *ended_by)
+            }
             Some(record @ Record { stage: Stage::Done { used, .. }, .. }) => {
                 if let Some(url) = &extras.callback_url {
                     self.call_back(&caller, url, record).await?;
@@ -129,7 +131,7 @@ impl ClaimedJob {
         let summary = Summary::of(&service.jobs.runner, &payload);
         drop(payload);
         let mut outcome = match prepared {
-            _ if cancelled => Ok(JobResult::cancelled(job.id.clone())),
+            _ if cancelled => Ok(cancelled_result(job, ended_by)),
             Ok(submission) if starts >= most_starts(&submission) => Ok(JobResult::died(job.id.clone())),
             Ok(submission) => return self.run(submission, &extras, stamp, starts, &summary).await,
             Err(problem) => Err(problem),
@@ -178,13 +180,19 @@ impl ClaimedJob {
         let submission = Arc::new(submission);
         let outcome = tokio::select! {
             outcome = service.jobs.submit_prepaid(submission.clone(), self.waited) => outcome,
-            never = self.watch_other_daemons(&start) => never,
+            never = self.watch_other_daemons(&start, &submission.admission.progress) => never,
         };
         let (runs, cpu_ms, attempts) = {
             let ledger = submission.admission.ledger();
             (ledger.runs, ledger.cpu_ms, ledger.attempts)
         };
+        let is_shut_out =
+            matches!(submission.admission.progress.ended_by(), Some(EndedBy::Suspension | EndedBy::Removal));
         match &outcome {
+            // It has not started, so it stays in its queue until its tenant is back.
+            _ if attempts == 0 && is_shut_out => {
+                return Err(Problem::new(Code::Forbidden, "its tenant is suspended or removed"));
+            }
             Err(problem) if attempts == 0 && problem.code.status() == 503 => return Err(problem.clone()),
             Ok(result)
                 if result.status == Status::Interrupted && !(submission.has_effects() && attempts > 0) =>
@@ -254,13 +262,16 @@ impl ClaimedJob {
     }
 
     /// Ends the job if it is cancelled through another daemon, or taken over by one.
-    async fn watch_other_daemons(&self, start: &RecordedStart) -> JobOutcome {
+    async fn watch_other_daemons(&self, start: &RecordedStart, progress: &Progress) -> JobOutcome {
         let mut record_watch = self.service.node.store.changes().watch("", Topic::Record(&self.job.key()));
         while self.service.node.store.is_shared() && !self.cancel.is_cancelled() {
             record_watch.changed().await;
             let Ok(Some(record)) = self.job.read(&*self.service.node.store).await else { continue };
             let ours = matches!(&record.stage, Stage::Running { node, cancelled: false, .. } if *node == self.service.node.id);
             if !ours && Some(&record.stamp) != start.stamp.as_ref() {
+                if let Stage::Running { ended_by: Some(by), .. } = record.stage {
+                    progress.note_ending(by);
+                }
                 self.cancel.cancel();
             }
         }
@@ -282,8 +293,12 @@ struct RecordedStart {
 impl Executor for RecordedStart {
     async fn before_attempt(&self) -> Result<bool, Problem> {
         if !self.recorded.load(Ordering::Relaxed) {
-            let stage =
-                Stage::Running { node: self.node.id.clone(), starts: self.starts + 1, cancelled: false };
+            let stage = Stage::Running {
+                node: self.node.id.clone(),
+                starts: self.starts + 1,
+                cancelled: false,
+                ended_by: None,
+            };
             self.recorded.store(
                 self.job.begin(&*self.node.store, self.stamp.as_deref(), stage).await?,
                 Ordering::Relaxed,

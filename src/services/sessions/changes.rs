@@ -86,6 +86,7 @@ impl Sessions {
                 sessions.remove_disk(&open.id).await;
             }
             life.disk_claim = None;
+            life.disk_time = None;
             // Only now, since a tool's handle would lead to the same id, and so to the same disk.
             sessions.all().remove(&open.id);
             if let Some(reservation) = life.reservation.take() {

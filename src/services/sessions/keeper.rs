@@ -23,6 +23,12 @@ impl Sessions {
             if let Some(cell) = open.cell().filter(|cell| cell.is_ending()) {
                 self.bury_if_current(&open, &cell, None).await;
             }
+            if let Err(problem) = self.follow_tenant(&open).await {
+                tracing::warn!(
+                    session = open.id,
+                    "cannot apply a change of its tenant to a session: {problem}"
+                );
+            }
             let measure_at = self.tend_awake(&open).await;
             let check_at = self.watch_host_disk(&open, measure_at.is_some()).await;
             let expire_at = self.expire_if_due(&open).await.unwrap_or_else(|problem| {
@@ -96,7 +102,7 @@ impl Sessions {
     fn expiry(&self, open: &OpenSession) -> Option<Instant> {
         let state = open.state();
         match state.record.paused_at {
-            _ if state.uses > 0 => None,
+            _ if state.uses > 0 || state.record.is_held => None,
             // Only a restart has paused it, and its deadline decides.
             Some(_) if !state.record.is_fully_paused() => None,
             Some(paused_at) => {

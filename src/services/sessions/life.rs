@@ -167,6 +167,8 @@ impl Sessions {
         contents: Contents,
         first: FirstInterpreter<'_>,
     ) -> Result<Arc<SessionCell>, Problem> {
+        // The request may have arrived before the reload that shut its tenant out.
+        self.snapshot.get().require_caller(&open.tenant)?;
         let (record, capacity) = (open.record(), self.capacity());
         let account = self.budget.take_cell(capacity, caller.tenant.name())?;
         let (files, source) = match contents {
@@ -224,6 +226,7 @@ impl Sessions {
         let cell = Arc::new(cell);
         life.snapshot = None;
         life.cell_account = Some(account);
+        life.cell_time = Some(self.tally.time_session(&open.tenant));
         open.note_measures(&cell);
         open.state().cell = Some(cell.clone());
         open.changed.notify_one();
@@ -259,6 +262,7 @@ impl Sessions {
         }
         open.memory.note_cell(0);
         life.cell_account = None;
+        life.cell_time = None;
         let own_cause = match ending.as_ref().map(|outcome| outcome.cause) {
             Ok(Some(Cause::MemoryLimit)) => "The session ran out of memory",
             Ok(Some(Cause::Violation(_))) => "A process made a system call that the session's policy forbids",

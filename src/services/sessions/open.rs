@@ -12,6 +12,7 @@ use crate::disk::DiskKind;
 use crate::job::{Code, Denied, Destination, Isolation, Limits, Network, Problem, quoted};
 use crate::runner::SessionCell;
 use crate::store::Reservation;
+use crate::usage::Stopwatch;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -54,6 +55,9 @@ pub(super) struct Life {
     /// Its cell's place among those that sessions may have.
     pub cell_account: Option<Account>,
     pub disk_claim: Option<DiskClaim>,
+    /// For its tenant's usage: one runs while it has a cell, and the other while it has a disk.
+    pub cell_time: Option<Stopwatch>,
+    pub disk_time: Option<Stopwatch>,
     /// Its place among its tenant's open sessions.
     pub reservation: Option<Reservation>,
 }

@@ -100,6 +100,7 @@ impl Sessions {
             secret: random_hex(32),
             created_at: now_ms(),
             paused_at: None,
+            is_held: false,
         };
         if let Some(lifetime_ms) = request.lifetime_ms {
             record.set_lifetime(lifetime_ms, config)?;
@@ -257,7 +258,8 @@ impl Sessions {
         Ok(())
     }
 
-    /// Tells the store of the sessions that [`Self::recover`] found, as soon as it answers.
+    /// Tells the store of the sessions that [`Self::recover`] found, as soon as it answers. Those of a tenant
+    /// that is shut out are left for a later call.
     pub async fn register_recovered(self: Arc<Self>) {
         let recovered: Vec<_> = self.all().values().cloned().collect();
         for open in recovered {
@@ -282,9 +284,12 @@ impl Sessions {
         &self,
         caller: &Caller,
         record: SessionRecord,
-        life: Life,
+        mut life: Life,
     ) -> Result<Arc<OpenSession>, Problem> {
-        let Limits { memory_mb, .. } = record.limits;
+        let Limits { memory_mb, disk_mb, .. } = record.limits;
+        if record.disk.is_some() {
+            life.disk_time = Some(self.tally.time_disk(&record.tenant, disk_mb));
+        }
         let memory = Memory::new(&self.budget, &record.tenant, memory_mb);
         let proxy = SessionProxy::new(self.proxy_for(caller, &record.job())?);
         Ok(OpenSession::new(record, memory, proxy, self.shutdown.interrupt.child_token(), life))

@@ -62,6 +62,9 @@ pub struct SessionRecord {
     /// Times are in milliseconds since 1970.
     pub created_at: i64,
     pub paused_at: Option<i64>,
+    /// Its tenant is suspended, so it does not expire.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_held: bool,
 }
 
 /// A context that a request made, as opposed to one that a run only named.

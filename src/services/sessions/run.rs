@@ -8,6 +8,7 @@ use super::service::Sessions;
 use crate::job::{Job, JobResult, LimitChoices, Limits, Problem, ReturnFiles, Status, name_of};
 use crate::layers::{Caller, Executor, JobOutcome, Submission};
 use crate::runner::{Control, EgressProxy, RunOptions, Runner, SessionCell};
+use crate::services::active_jobs::ActiveJob;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -174,10 +175,21 @@ impl Sessions {
         let control = Control { cancel: open.closing.child_token(), ..self.jobs.control(&caller) };
         let mut submission = Submission::new(caller.clone(), job, None, control);
         let _in_use = open.begin_use(false);
-        let _turn = open.take_turn().await;
-        let asked = std::time::Instant::now();
-        let granted = open.closing.run_until_cancelled(open.memory.grant(self.capacity(), u64::MAX)).await;
-        let grant = granted.ok_or_else(|| gone(&open.id))??;
+        submission.session = Some(open.id.clone());
+        let _listed = self.jobs.active.enter(ActiveJob::of_submission(&submission));
+        let wait = async {
+            let turn = open.take_turn().await;
+            let asked = std::time::Instant::now();
+            (turn, asked, open.memory.grant(self.capacity(), u64::MAX).await)
+        };
+        let waited = submission.control.cancel.run_until_cancelled(wait).await;
+        if submission.admission.progress.ended_by().is_some() {
+            // For a cancelled submission, the layers give that result and run nothing.
+            submission.control.cancel.cancel();
+            return Ok(submission);
+        }
+        let (_turn, asked, grant) = waited.ok_or_else(|| gone(&open.id))?;
+        let grant = grant?;
         submission.admission.ledger().queued = asked.elapsed();
         let (sessions, open) = (self.clone(), open.clone());
         submission.executor = Arc::new(InSession { sessions, open, caller, options, grant, _turn, _in_use });

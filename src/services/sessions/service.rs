@@ -14,6 +14,7 @@ use crate::runner::{EgressProxy, Runner};
 use crate::services::network::{egress_proxy, egress_rules};
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
 use crate::store::Node;
+use crate::usage::Tally;
 use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -30,6 +31,7 @@ pub struct Sessions {
     pub snapshot: Arc<CurrentSnapshot>,
     pub shutdown: Arc<Shutdown>,
     pub budget: Arc<Budget>,
+    pub tally: Arc<Tally>,
     pub records: Records,
     /// The URL of this daemon's first TCP listener, to which other daemons send a session's clients.
     pub own_url: OnceLock<String>,
@@ -142,7 +144,7 @@ impl Sessions {
         egress_proxy(&self.runner, caller, job).map(drop)
     }
 
-    /// The session's owner, by the present configuration. `None` if that no longer has its tenant.
+    /// The session's owner, by the present configuration. `None` if its tenant is removed or suspended.
     pub fn owner(&self, open: &OpenSession) -> Option<Caller> {
         Some(Caller { user: open.user.clone(), ..self.snapshot.get().caller(&open.tenant)? })
     }

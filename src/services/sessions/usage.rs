@@ -5,6 +5,7 @@ use super::service::Sessions;
 use crate::audit::Event;
 use crate::job::{Denied, Network, Usage};
 use crate::runner::{EgressProxy, SessionCell};
+use crate::store::Amounts;
 use std::time::Duration;
 
 /// CPU time alone is audited when this much has added up: while the session goes on, and when it stops.
@@ -25,6 +26,8 @@ impl Sessions {
         has_stopped: bool,
     ) -> Charged {
         let spent = cell.take_spent();
+        self.tally
+            .add(&open.tenant, Amounts { cpu_micros: spent.cpu.as_micros() as u64, ..Amounts::default() });
         // A run's connections are in its own result.
         let network = if cell.is_in_run() { Network::default() } else { open.proxy.take_report() };
         let has_acted = !spent.denied.is_empty() || has_visits(&network);
@@ -48,7 +51,7 @@ impl Sessions {
         }
         let is_quota_spent = match self.owner(open) {
             Some(owner) => self.admitter.charge_cpu(&owner, to_charge as u64).await,
-            // A tenant that has been removed has no quota left.
+            // A tenant that has been removed or suspended has no quota left.
             None => Ok(true),
         };
         let mut state = open.state();

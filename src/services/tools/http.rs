@@ -19,7 +19,7 @@ impl ToolCall {
                 egress_rules(&self.jobs.runner, &self.caller, self.caller.tenant.egress.clone())?,
                 tenant,
             ),
-            None => Client::trusting(tenant),
+            None => Client::for_upstreams(tenant),
         };
         let work = async move {
             let ToolCall { upstreams, snapshot, caller, tool, arguments, key, .. } = &*call;

@@ -130,6 +130,11 @@ impl Tools {
             Err(CallError::Failed(failure)) => Answer::from(Err(*failure)),
             Err(CallError::Refused(problem)) => return Err(problem),
         };
+        if let Some(by) = receipt.as_ref().and_then(|receipt| receipt.ended_by)
+            && let Some(message) = &mut answer.message
+        {
+            *message = format!("{message} {}", by.sentence());
+        }
         answer.is_plain = call.toolset == Toolset::Workspace;
         snapshot.tools.conceal(&mut answer.result);
         if is_guarded {

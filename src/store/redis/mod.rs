@@ -5,14 +5,15 @@ mod memory;
 mod scripts;
 mod server;
 mod subscription;
+mod usage;
 
 pub use server::{Address, RedisUrl};
 
 use super::changes::{Changes, Delivery, Topic};
 use super::interface::unavailable;
 use super::{
-    Capacity, Charge, Claimant, Clock, Condition, Hold, Micros, QueuedJob, Rate, RateState, Record, Store,
-    StoreResult, SystemClock,
+    Capacity, Charge, Claimant, Clock, Condition, DailyUsage, Hold, Micros, QueueEntry, QueuedJob, Rate,
+    RateState, Record, Store, StoreResult, SystemClock, UsageBatch,
 };
 use crate::config::store::{Credentials, Store as Settings};
 use crate::job::Problem;
@@ -20,7 +21,7 @@ use async_trait::async_trait;
 use link::{Connector, Link};
 use memory::Memory;
 use redis::{FromRedisValue, InfoDict, Script};
-use scripts::{METERS, QUEUES, RATES, RECORDS};
+use scripts::{MAIL, METERS, QUEUES, RATES, RECORDS, USAGE};
 use serde_json::{Value, json};
 use server::Server;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -294,5 +295,38 @@ impl Store for RedisStore {
 
     async fn queued_tenants(&self) -> StoreResult<Vec<String>> {
         self.call(&QUEUES, "tenants", json!({}), &[]).await
+    }
+
+    async fn queue_entries(&self, tenant: Option<&str>) -> StoreResult<Vec<QueueEntry>> {
+        let found: Vec<(String, String, i64)> =
+            self.call(&QUEUES, "entries", json!({ "tenant": tenant }), &[]).await?;
+        let entry =
+            |(tenant, id, queued_ms): (_, _, i64)| QueueEntry { tenant, id, queued_at: queued_ms * 1000 };
+        Ok(found.into_iter().map(entry).collect())
+    }
+
+    async fn add_usage(&self, batch: &UsageBatch, first_kept_day: &str) -> StoreResult<()> {
+        self.call(&USAGE, "add", usage::add_input(batch, first_kept_day), &[]).await
+    }
+
+    async fn usage_days(&self) -> StoreResult<Vec<String>> {
+        self.call(&USAGE, "days", json!({}), &[]).await
+    }
+
+    async fn usage_on(&self, day: &str, tenant: Option<&str>) -> StoreResult<Vec<DailyUsage>> {
+        let fields = self.call(&USAGE, "read", usage::read_input(day, tenant), &[]).await?;
+        Ok(usage::rows(day, &fields))
+    }
+
+    async fn nodes(&self, with_expired: bool) -> StoreResult<Vec<String>> {
+        self.call(&MAIL, "nodes", json!({ "with_expired": with_expired }), &[]).await
+    }
+
+    async fn send(&self, mailboxes: &[String], message: &[u8]) -> StoreResult<()> {
+        self.call(&MAIL, "send", json!(mailboxes), message).await
+    }
+
+    async fn receive(&self, mailbox: &str) -> StoreResult<Vec<Vec<u8>>> {
+        self.call(&MAIL, "receive", json!(mailbox), &[]).await
     }
 }

@@ -15,6 +15,16 @@ elseif operation == 'backlog' then
     end
   end
   return unclaimed
+elseif operation == 'entries' then
+  -- For each job: its tenant, its id, and the time in milliseconds with which its entry's id starts.
+  local found = {}
+  for _, tenant in ipairs(input.tenant == cjson.null and redis.call('SMEMBERS', tenants) or { input.tenant }) do
+    local fields = redis.call('HGETALL', key('queue-entries', tenant))
+    for index = 1, #fields, 2 do
+      table.insert(found, { tenant, fields[index], string.match(fields[index + 1], '^%d+') })
+    end
+  end
+  return found
 end
 
 local stream, entries = key('queue', input.tenant), key('queue-entries', input.tenant)

@@ -10,6 +10,8 @@ macro_rules! script {
 }
 
 pub static CONNECTIONS: LazyLock<Script> = script!("connections.lua");
+pub static MAIL: LazyLock<Script> = script!("mail.lua");
+pub static USAGE: LazyLock<Script> = script!("usage.lua");
 pub static RATES: LazyLock<Script> = script!("rates.lua");
 pub static METERS: LazyLock<Script> = script!("meters.lua");
 pub static QUEUES: LazyLock<Script> = script!("queues.lua");

@@ -1,6 +1,6 @@
 //! The store of a single daemon, in its state folder.
 //!
-//! Records and queued jobs are synced to disk as they are written. Meters (rates and quotas) are not, so that
+//! Records, queued jobs and usage are synced to disk as they are written. Meters (rates and quotas) are not, so that
 //! a job without an `Idempotency-Key` never waits for the disk: they survive any crash of the daemon, and a
 //! power cut loses at most their last seconds. The two have a database each, so that neither waits for the
 //! other's lock.
@@ -9,10 +9,12 @@ mod database;
 mod meters;
 mod queues;
 mod rates;
+mod usage;
 
 use super::changes::{Changes, Delivery, Topic};
 use super::{
-    Capacity, Charge, Claimant, Clock, Hold, Micros, QueuedJob, Rate, RateState, Record, Store, StoreResult,
+    Capacity, Charge, Claimant, Clock, DailyUsage, Hold, Micros, QueueEntry, QueuedJob, Rate, RateState,
+    Record, Store, StoreResult, UsageBatch,
 };
 use async_trait::async_trait;
 use database::{Database, Durability, SWEEP_BATCH};
@@ -222,5 +224,27 @@ impl Store for SqliteStore {
 
     async fn queued_tenants(&self) -> StoreResult<Vec<String>> {
         self.records.transact(queues::tenants).await
+    }
+
+    async fn queue_entries(&self, tenant: Option<&str>) -> StoreResult<Vec<QueueEntry>> {
+        let tenant = tenant.map(String::from);
+        self.records.transact(move |db| queues::entries(db, tenant.as_deref())).await
+    }
+
+    async fn add_usage(&self, batch: &UsageBatch, first_kept_day: &str) -> StoreResult<()> {
+        let batch = batch.clone();
+        let first_kept_day = first_kept_day.to_owned();
+        let now = self.now();
+        self.records.transact(move |db| usage::add(db, &batch, &first_kept_day, now)).await
+    }
+
+    async fn usage_days(&self) -> StoreResult<Vec<String>> {
+        self.records.transact(usage::days).await
+    }
+
+    async fn usage_on(&self, day: &str, tenant: Option<&str>) -> StoreResult<Vec<DailyUsage>> {
+        let day = day.to_owned();
+        let tenant = tenant.map(String::from);
+        self.records.transact(move |db| usage::read(db, &day, tenant.as_deref())).await
     }
 }

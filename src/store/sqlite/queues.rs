@@ -1,6 +1,6 @@
 //! Queued jobs. One daemon has the database, so a claim need not be written down.
 
-use crate::store::{Capacity, Micros, QueuedJob};
+use crate::store::{Capacity, Micros, QueueEntry, QueuedJob};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 use std::time::Duration;
 
@@ -88,6 +88,19 @@ pub fn position(db: &Connection, tenant: &str, id: &str) -> Result<Option<u64>> 
     )?;
     let position: i64 = count.query_row([tenant, id], |row| row.get(0))?;
     Ok(if position > 0 { Some(position as u64) } else { None })
+}
+
+/// A job that an older daemon queued has no time, and is given 0.
+pub fn entries(db: &Connection, tenant: Option<&str>) -> Result<Vec<QueueEntry>> {
+    ensure_times_table(db)?;
+    let mut select = db.prepare_cached(
+        "SELECT tenant, id, coalesce(queued, 0) FROM queue LEFT JOIN queue_times USING (tenant, id)
+         WHERE ?1 IS NULL OR tenant = ?1",
+    )?;
+    let entries = select.query_map([tenant], |row| {
+        Ok(QueueEntry { tenant: row.get(0)?, id: row.get(1)?, queued_at: row.get(2)? })
+    })?;
+    entries.collect()
 }
 
 pub fn tenants(db: &Connection) -> Result<Vec<String>> {

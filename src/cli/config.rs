@@ -1,6 +1,7 @@
 //! `cordon config`
 
 use crate::config::{Config, KEY_VARIABLE, short_key_warning};
+use crate::document::escape_for_terminal;
 use crate::loader::{check_user, compile};
 use crate::settings::Settings;
 use anyhow::Result;
@@ -9,7 +10,10 @@ use std::path::{Path, PathBuf};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Check a configuration file, and the policies, runtimes and tools that it names
-    Check { file: PathBuf },
+    Check {
+        /// The file. Without one, only the settings in environment variables are checked
+        file: Option<PathBuf>,
+    },
 }
 
 /// Loads a file with the checks that `Config` cannot make itself.
@@ -38,7 +42,7 @@ fn warnings(config: &Config, tools: &crate::tools::ToolCatalog) -> Vec<String> {
     for located in config.warnings().into_iter().chain(config.unused_rate_categories(tools.categories())) {
         warnings.push(located.to_string());
     }
-    if config.is_blank() {
+    if config.is_blank() && !config.document.name.is_empty() {
         warnings.push(format!("{} is empty, and a running daemon would not reload it", config.document.name));
     }
     if config.tenants.is_empty()
@@ -50,7 +54,7 @@ fn warnings(config: &Config, tools: &crate::tools::ToolCatalog) -> Vec<String> {
 }
 
 pub fn main(Command::Check { file }: Command) -> Result<u8> {
-    let config = load(Some(&file))?;
+    let config = load(file.as_deref())?;
     let settings = compile(&config)?.settings;
     let tools = check_attached(&config, &settings)?;
     let user_warning = check_user(&config.server)?;
@@ -67,6 +71,10 @@ pub fn main(Command::Check { file }: Command) -> Result<u8> {
     } else {
         format!("tenants: {}", tenants.join(", "))
     };
-    super::print(format_args!("{} is valid; {tenants}", file.display()))?;
+    let checked = file.map_or("the configuration".to_owned(), |file| file.display().to_string());
+    super::print(format_args!("{checked} is valid; {tenants}"))?;
+    for name in config.document.variable_names() {
+        super::print(format_args!("with the setting in {}", escape_for_terminal(name)))?;
+    }
     Ok(0)
 }

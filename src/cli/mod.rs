@@ -18,6 +18,7 @@ mod progress;
 mod reload;
 mod run;
 mod sandbox;
+mod schema;
 mod serve;
 mod solo;
 
@@ -63,6 +64,8 @@ enum Command {
     /// Verify or print the audit log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Print the JSON Schema of a kind of file, for editors
+    Schema(schema::Args),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -120,6 +123,7 @@ pub fn main() -> ExitCode {
         Command::Key(command) => key::main(command),
         Command::Config(command) => config::main(command),
         Command::Audit(command) => audit::main(command),
+        Command::Schema(args) => schema::main(args),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Manpages { folder } => manual::manpages(Cli::command(), &folder),
         Command::Gateway => crate::gateway::main().map(|()| 0),

@@ -28,9 +28,9 @@ impl SandboxArgs {
 
     /// A `document` stands for what the configuration file holds.
     pub fn load_from(&self, document: Option<Document>) -> Result<Config> {
-        let mut config = match (&self.config, document) {
-            (Some(path), Some(document)) => Config::load_from(path, document)?,
-            (path, _) => Config::load(path.as_deref())?,
+        let mut config = match document {
+            Some(document) => Config::load_from(self.config.as_deref(), document)?,
+            None => Config::load(self.config.as_deref())?,
         };
         crate::store::check(&config)?;
         config.sandbox.allow_missing.extend(&self.allow_missing);

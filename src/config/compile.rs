@@ -1,11 +1,12 @@
 //! `[compile]`: what is kept to make compiling faster.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// Set to `0`, it turns shared caches off for a daemon whose configuration does not mention them.
 const SHARED_CACHES_VARIABLE: &str = "CORDON_SHARED_CACHES";
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Compile {
     shared_caches: Option<bool>,

@@ -13,6 +13,7 @@ use crate::job::{LimitChoices, Limits};
 use crate::policy::{Policy, filter::FilterMode};
 use crate::runtime::RuntimeChoice;
 use anyhow::{Result, bail};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -20,9 +21,10 @@ use toml::Spanned;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8700";
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    #[schemars(with = "Option<u32>")]
     pub(super) version: Option<toml::Spanned<u32>>,
     pub server: Server,
     pub(super) tls: Option<tls::Tls>,
@@ -31,11 +33,13 @@ pub struct Config {
     /// The limits of a job whose request does not set them.
     pub job_defaults: LimitChoices,
     /// The highest limits that a request may set.
+    #[schemars(with = "Option<LimitChoices>")]
     pub ceilings: Option<Spanned<LimitChoices>>,
     pub store: store::Store,
     #[serde(rename = "tenant")]
     pub tenants: Vec<Tenant>,
     /// Default rate limits for every tenant, and the global ones.
+    #[schemars(with = "Vec<RateRule>")]
     pub(super) rate: Vec<Spanned<RateRule>>,
     #[serde(rename = "listener")]
     pub listeners: Vec<Listener>,
@@ -85,13 +89,14 @@ pub struct Config {
     pub document: Document,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Server {
     /// The TCP address. If neither this nor `socket` is set, it is [`DEFAULT_LISTEN`].
     pub listen: Option<String>,
     pub socket: Option<PathBuf>,
     #[serde(deserialize_with = "units::mode")]
+    #[schemars(with = "String")]
     pub socket_mode: u32,
     /// `user`, `user:group` or `:group`.
     pub socket_owner: Option<String>,
@@ -110,10 +115,11 @@ pub struct Server {
 }
 
 /// An address that needs no API key: every request on it acts as one tenant.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Listener {
     pub listen: String,
+    #[schemars(with = "String")]
     pub tenant: Spanned<String>,
     /// The `Host` headers to accept, in addition to IP addresses and `localhost`.
     #[serde(default)]
@@ -139,7 +145,7 @@ impl Default for Server {
     }
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sandbox {
     pub allow_missing: Vec<Waiver>,

@@ -1,6 +1,7 @@
 //! Settings of the checks on text.
 
 use super::units;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,23 +9,24 @@ use std::time::Duration;
 /// The `[upstream]` whose presence turns moderation on.
 pub const MODERATOR: &str = "moderation";
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Guard {
     pub rule_dir: Option<PathBuf>,
     #[serde(deserialize_with = "units::count")]
     pub sanitized_chars: u64,
+    #[schemars(with = "Option<Moderation>")]
     pub moderation: Option<toml::Spanned<Moderation>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum WhenDown {
     Block,
     Allow,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Moderation {
     pub model: Option<String>,

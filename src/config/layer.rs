@@ -1,11 +1,12 @@
 //! The layers that an operator may do without where the host lacks them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use wire::Layer;
 
 /// The user, mount and pid namespaces are the cell itself, and cannot be waived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema)]
 #[serde(try_from = "String")]
 pub enum Waiver {
     Landlock,

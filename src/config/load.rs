@@ -6,18 +6,25 @@ use anyhow::{Result, bail};
 use std::path::{Path, PathBuf};
 
 impl Config {
-    /// Reads `path`, or gives the defaults. Relative paths in the file start from its folder, and `~` is the
-    /// home folder.
+    /// Reads `path`, if there is one, and then the settings in environment variables. Relative paths start from
+    /// the file's folder, or else the current one, and `~` is the home folder.
     pub fn load(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path else { return Ok(Self::default()) };
-        Self::load_from(path, Document::read(path)?)
+        let document = match path {
+            Some(path) => Document::read(path)?,
+            None => Document::default(),
+        };
+        Self::load_from(path, document.with_variables()?)
     }
 
-    /// As [`Self::load`], with `document` for what the file at `path` holds.
-    pub fn load_from(path: &Path, document: Document) -> Result<Self> {
+    /// As [`Self::load`], with `document` for what the file and the variables hold.
+    pub fn load_from(path: Option<&Path>, document: Document) -> Result<Self> {
         let mut config = Self::parse(document)?;
-        let absolute = std::path::absolute(path)?;
-        let folder = absolute.parent().unwrap_or(&absolute);
+        config.file = path.map(std::path::absolute).transpose()?;
+        let folder = match config.file.as_deref().and_then(Path::parent) {
+            Some(folder) => folder.to_owned(),
+            // The current folder may have been deleted, which matters only if a path is relative.
+            None => std::env::current_dir().unwrap_or_default(),
+        };
         let server = &mut config.server;
         let sandbox = &mut config.sandbox;
         let paths = [
@@ -51,7 +58,6 @@ impl Config {
                 *path = expand_home(path)?;
             }
         }
-        config.file = Some(absolute);
         Ok(config)
     }
 

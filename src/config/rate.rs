@@ -1,6 +1,7 @@
 //! Rate limits, and which of them apply to a request.
 
 use super::units;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use toml::Spanned;
@@ -10,7 +11,7 @@ pub const RUN_CATEGORY: &str = "run";
 pub const ROUTE_CATEGORIES: [&str; 6] = [RUN_CATEGORY, "sessions", "files", "grants", "guard", "budget"];
 const MAX_PERIOD: Duration = Duration::from_secs(366 * 86_400);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Scope {
     #[default]
@@ -21,7 +22,7 @@ pub enum Scope {
     Global,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RateRule {
     /// Without a category, the rule counts requests of every category together.

@@ -1,6 +1,7 @@
 //! What each role may do. An entry is a permission, a tool's name, or `*`.
 
 use super::tenant::{Role, Tenant};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// The permission that every route which runs a caller's code requires.
@@ -9,7 +10,7 @@ pub const FILES: &str = "files";
 const GUEST: &[&str] = &["search", "math"];
 pub const USER: &[&str] = &["search", "math", CODE, FILES, "http", "custom"];
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Roles {
     guest: Option<Vec<String>>,

@@ -2,17 +2,20 @@
 
 use crate::document::Document;
 use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use tokio_rustls::rustls::RootCertStore;
 use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
 use toml::Spanned;
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Store {
+    #[schemars(with = "Option<String>")]
     pub redis: Option<Spanned<String>>,
     /// Each is `HOST:PORT`. With any, the host in `redis` is the name of the master that they watch.
+    #[schemars(with = "Vec<String>")]
     pub sentinels: Vec<Spanned<String>>,
     pub ca_file: Option<PathBuf>,
     pub password_file: Option<PathBuf>,

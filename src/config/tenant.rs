@@ -3,10 +3,11 @@
 use super::rate::RateRule;
 use super::units;
 use crate::job::{LimitChoices, Limits};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Guest,
@@ -16,13 +17,15 @@ pub enum Role {
     Admin,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tenant {
+    #[schemars(with = "String")]
     pub name: Spanned<String>,
     #[serde(default, deserialize_with = "crate::document::any_case")]
     pub role: Role,
     #[serde(default)]
+    #[schemars(with = "Vec<KeyHash>")]
     pub key_sha256: Vec<Spanned<KeyHash>>,
     /// Its requests are refused, and its jobs and sessions are ended.
     #[serde(default)]
@@ -31,13 +34,18 @@ pub struct Tenant {
     pub permissions: Option<Vec<String>>,
     /// If set, this admin must send a one-time code (TOTP) to approve a grant.
     pub totp_secret: Option<TotpSecret>,
+    #[schemars(with = "Option<LimitChoices>")]
     pub limits: Option<Spanned<LimitChoices>>,
     /// The policies that its jobs may use. `None` allows all, and an empty list none. The same goes for
     /// `languages` and `environments`.
+    #[schemars(with = "Option<Vec<String>>")]
     pub policies: Option<Vec<Spanned<String>>>,
+    #[schemars(with = "Option<Vec<String>>")]
     pub languages: Option<Vec<Spanned<String>>>,
+    #[schemars(with = "Option<Vec<String>>")]
     pub environments: Option<Vec<Spanned<String>>>,
     /// For a request that names none. Without it, such a request gets the host's interpreters.
+    #[schemars(with = "Option<String>")]
     pub default_environment: Option<Spanned<String>>,
     #[serde(default)]
     pub egress: Vec<crate::job::Destination>,
@@ -49,11 +57,12 @@ pub struct Tenant {
     #[serde(default)]
     pub user_quota: Quota,
     #[serde(default)]
+    #[schemars(with = "Vec<RateRule>")]
     pub rate: Vec<Spanned<RateRule>>,
 }
 
 /// A quota that is `None` is unlimited.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Quota {
     #[serde(deserialize_with = "units::some_count")]
@@ -66,11 +75,12 @@ pub struct Quota {
     pub tokens_per_request: Option<u64>,
     pub tokens_per_day: Option<u64>,
     #[serde(deserialize_with = "units::some_usd")]
+    #[schemars(with = "Option<f64>")]
     pub usd_per_month: Option<units::MicroUsd>,
 }
 
 /// The SHA-256 of an API key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct KeyHash(pub [u8; 32]);
 
@@ -97,7 +107,7 @@ impl TryFrom<String> for KeyHash {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct TotpSecret(pub Vec<u8>);
 

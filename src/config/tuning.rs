@@ -1,11 +1,12 @@
 //! The configuration tables that rarely need changing, and their defaults.
 
 use super::units;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(from = "QueueChoices")]
 pub struct Queue {
     /// How many jobs run at once. A job counts once for each core that it may use.
@@ -24,7 +25,7 @@ pub struct Queue {
 }
 
 /// The `[queue]` table as written, since one default depends on another key.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct QueueChoices {
     #[serde(deserialize_with = "units::some_count")]
@@ -78,10 +79,10 @@ impl Default for Queue {
 }
 
 /// A duration as the configuration writes it, such as `"30s"`.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 pub struct ConfigDuration(#[serde(deserialize_with = "units::duration")] pub Duration);
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Idempotency {
     /// How long a reply is replayed for the same `Idempotency-Key`.
@@ -91,6 +92,7 @@ pub struct Idempotency {
     /// The same, for a key made by `Idempotency-Derive: window`.
     pub window: ConfigDuration,
     /// Overrides `keep` for individual operations.
+    #[schemars(with = "BTreeMap<String, ConfigDuration>")]
     pub operations: BTreeMap<toml::Spanned<String>, ConfigDuration>,
 }
 
@@ -111,7 +113,7 @@ impl Default for Idempotency {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Retry {
     #[serde(deserialize_with = "units::count")]
@@ -136,7 +138,7 @@ impl Default for Retry {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Breaker {
     /// How many faults in a row open the circuit breaker.
@@ -155,7 +157,7 @@ impl Default for Breaker {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Audit {
     #[serde(deserialize_with = "units::count")]
@@ -171,7 +173,7 @@ impl Default for Audit {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Pool {
     /// The most warm cells that one pool keeps. 0 turns warm starts off.
@@ -187,7 +189,7 @@ impl Default for Pool {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sessions {
     #[serde(deserialize_with = "units::duration")]
@@ -253,7 +255,7 @@ impl Default for Sessions {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Jobs {
     /// How long a queued job's result is kept.
@@ -266,7 +268,7 @@ impl Default for Jobs {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Egress {
     /// The most traffic that a job or session may send and receive through the proxy.
@@ -280,7 +282,7 @@ impl Default for Egress {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Grants {
     /// How long a grant lasts after it is approved.
@@ -293,14 +295,14 @@ impl Default for Grants {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Dify {
     /// Whether a request's `preload` runs, inside the cell. Otherwise it is dropped.
     pub preload: bool,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
     /// How long a reservation of tokens may stay unsettled.
@@ -314,7 +316,7 @@ impl Default for Budget {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum AbuseKind {
     RapidFire,
@@ -322,7 +324,7 @@ pub enum AbuseKind {
     Injection,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Abuse {
     /// More calls than this in one second count as rapid fire.

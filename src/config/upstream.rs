@@ -2,14 +2,16 @@
 
 use crate::document::Document;
 use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, de::Error};
 use std::path::PathBuf;
 use url::Url;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Upstream {
     #[serde(deserialize_with = "base_url")]
+    #[schemars(with = "String")]
     pub url: Url,
     pub(super) credential_file: Option<PathBuf>,
     credential_env: Option<String>,

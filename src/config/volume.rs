@@ -1,17 +1,20 @@
 //! Volumes: folders of the host's that some tenants' jobs may mount.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::path::PathBuf;
 use toml::Spanned;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Volume {
+    #[schemars(with = "String")]
     pub name: Spanned<String>,
     pub path: PathBuf,
     #[serde(default)]
     pub writable: bool,
     /// It can be left out only where the configuration has no tenants.
+    #[schemars(with = "Option<Vec<String>>")]
     pub(super) tenants: Option<Vec<Spanned<String>>>,
 }
 

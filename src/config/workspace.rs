@@ -24,12 +24,13 @@ pub enum Toolset {
     Workspace,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Workspace {
     /// Each is lowered to the tenant's ceiling.
     pub limits: LimitChoices,
     /// By default `workspace`, for a tenant that may use it.
+    #[schemars(with = "Option<String>")]
     pub policy: Option<Spanned<String>>,
     /// An idle workspace on disk is paused. One in memory is deleted.
     pub on_disk: bool,

@@ -4,11 +4,14 @@
 use super::located::Located;
 use super::lookalike::find_culprit;
 use super::spelling::with_suggestion;
-use super::unicode::to_utf8;
+use super::unicode::{escape_for_terminal, to_utf8};
+use super::variables::{Reading, Variable};
+use super::wording::{for_other_format, for_wrong_type};
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use std::io::Read;
 use std::path::Path;
+use toml::de::{DeTable, Deserializer};
 
 const MAX_BYTES: u64 = 16 << 20;
 /// The newest `version` of configuration, policy and runtime files.
@@ -19,6 +22,9 @@ pub struct Document {
     /// The file's name in error messages.
     pub name: String,
     pub text: String,
+    /// Settings from the environment, which replace the text's. Each has one offset, after the text's end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    variables: Vec<Variable>,
     /// The byte offset of each line, computed on the first error.
     #[serde(skip)]
     line_starts: std::sync::OnceLock<Vec<usize>>,
@@ -26,7 +32,16 @@ pub struct Document {
 
 impl Document {
     pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { name: name.into(), text: text.into(), line_starts: Default::default() }
+        Self { name: name.into(), text: text.into(), ..Self::default() }
+    }
+
+    /// Adds the settings that this process's environment has.
+    pub fn with_variables(self) -> Result<Self> {
+        Ok(Self { variables: Variable::from_environment()?, ..self })
+    }
+
+    pub fn variable_names(&self) -> impl Iterator<Item = &str> {
+        self.variables.iter().map(|variable| &*variable.name)
     }
 
     /// Reads a file in UTF-8, UTF-16 or UTF-32, and turns its line ends into LF.
@@ -80,13 +95,53 @@ impl Document {
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Located> {
-        toml::from_str(&self.text).map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            match find_culprit(&self.text, offset) {
-                Some((culprit_offset, message)) => self.error(culprit_offset, message),
-                None => self.error(offset, with_suggestion(error.message().trim())),
+        let table = DeTable::parse(&self.text).map_err(|error| self.syntax_error(&error))?;
+        let mut readings = vec![Reading::Toml; self.variables.len()];
+        loop {
+            let mut table = table.clone();
+            for (index, (variable, reading)) in self.variables.iter().zip(&readings).enumerate() {
+                let offset = self.text.len() + 1 + index;
+                let applied = variable.apply(table.get_mut(), offset..offset + 1, *reading);
+                applied.map_err(|why| self.error(offset, why))?;
             }
-        })
+            let error = match T::deserialize(Deserializer::from(table)) {
+                Ok(parsed) => return Ok(parsed),
+                Err(error) => error,
+            };
+            // A variable has no quotes to tell the name `1000` from the number.
+            let offset = error.span().map_or(0, |span| span.start);
+            match self.variable_at(offset) {
+                Some(index) if readings[index] == Reading::Toml && wants_text(error.message()) => {
+                    readings[index] = Reading::Text;
+                }
+                _ => return Err(self.value_error(offset, error.message().trim())),
+            }
+        }
+    }
+
+    fn syntax_error(&self, error: &toml::de::Error) -> Located {
+        let offset = error.span().map_or(0, |span| span.start);
+        if let Some((culprit_offset, message)) = find_culprit(&self.text, offset) {
+            return self.error(culprit_offset, message);
+        }
+        self.error(offset, for_other_format(self.line_at(offset)).unwrap_or(error.message().trim()))
+    }
+
+    fn value_error(&self, offset: usize, message: &str) -> Located {
+        let reworded =
+            for_wrong_type(message, self.line_at(offset)).unwrap_or_else(|| with_suggestion(message));
+        // The message may quote the file.
+        self.error(offset, escape_for_terminal(&reworded))
+    }
+
+    /// Empty for a variable's offset.
+    fn line_at(&self, offset: usize) -> &str {
+        let Some(before) = self.text.get(..offset) else { return "" };
+        self.text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or("")
+    }
+
+    fn variable_at(&self, offset: usize) -> Option<usize> {
+        offset.checked_sub(self.text.len() + 1).filter(|index| *index < self.variables.len())
     }
 
     /// Refuses a file from a later release, which may mean something that this one would ignore.
@@ -105,6 +160,10 @@ impl Document {
 
     /// A message about the text at byte `offset`.
     pub fn error(&self, offset: usize, message: impl Into<String>) -> Located {
+        if let Some(index) = self.variable_at(offset) {
+            let file = escape_for_terminal(&self.variables[index].name);
+            return Located { file, line: 0, column: 0, message: message.into() };
+        }
         let starts = self.line_starts.get_or_init(|| {
             [0].into_iter().chain(self.text.match_indices('\n').map(|(end, _)| end + 1)).collect()
         });
@@ -116,6 +175,12 @@ impl Document {
             message: message.into(),
         }
     }
+}
+
+fn wants_text(message: &str) -> bool {
+    message.ends_with("expected a string")
+        || message.ends_with("expected path string")
+        || message.contains("in quotes")
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::fmt;
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
 pub struct Located {
     pub file: String,
+    /// 0 where `file` is the name of an environment variable.
     pub line: usize,
     pub column: usize,
     pub message: String,
@@ -12,6 +13,9 @@ pub struct Located {
 
 impl fmt::Display for Located {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.line == 0 {
+            return write!(f, "{}: {}", self.file, self.message);
+        }
         write!(f, "{}:{}:{}: {}", self.file, self.line, self.column, self.message)
     }
 }

@@ -5,15 +5,17 @@ use super::warm::Warm;
 use crate::document::Document;
 use crate::job::{LimitChoices, WorkPath};
 use anyhow::Result;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 /// A file in `runtimes/`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Definition {
     #[serde(default, skip_serializing)]
+    #[schemars(with = "Option<u32>")]
     pub(super) version: Option<toml::Spanned<u32>>,
     #[serde(default)]
     pub aliases: Vec<String>,
@@ -83,7 +85,7 @@ pub struct Definition {
     pub(super) imports_env: BTreeMap<String, String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Compile {
     pub(super) command: Vec<String>,
@@ -100,7 +102,7 @@ pub struct Compile {
 }
 
 /// More arguments for the compiler, where the code or one of its files matches.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Extra {
     pub code: String,
@@ -108,7 +110,7 @@ pub struct Extra {
 }
 
 /// Gives `{name}` a value, where the code matches. Otherwise it is empty.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Capture {
     pub name: String,
@@ -117,7 +119,7 @@ pub struct Capture {
     pub value: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SessionDriver {
     pub(super) command: Vec<String>,
@@ -135,7 +137,7 @@ pub struct SessionDriver {
 }
 
 /// Another name for the code's file, where the code and the runtime's version match.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rename {
     /// `$1` is the first group of `code`.
@@ -145,7 +147,7 @@ pub struct Rename {
 }
 
 /// `[runtime.NAME]` in the configuration.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RuntimeChoice {
     pub program: Option<PathBuf>,

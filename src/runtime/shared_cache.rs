@@ -1,6 +1,7 @@
 //! What a runtime's file says of its compiler's shared cache.
 
 use crate::job::WorkPath;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -12,7 +13,7 @@ pub const CACHES_FOLDER: &str = "/run/cordon/runtimes/caches";
 pub const WRAPPERS_FOLDER: &str = "/run/cordon/runtimes/wrappers";
 
 /// `[compile.cache]`: files that are made once from the toolchain alone, and that speed up every tenant's jobs.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SharedCache {
     /// The command that fills its current folder with the cache.

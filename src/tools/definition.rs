@@ -4,17 +4,20 @@ use crate::config::tuning::ConfigDuration;
 use crate::config::{RateRule, units};
 use crate::document::any_case;
 use crate::job::{Destination, LimitChoices};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 use toml::Spanned;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Definition {
     /// The version of the file's format; `version` is the tool's own.
+    #[schemars(with = "Option<u32>")]
     pub format: Option<Spanned<u32>>,
     /// The default is the file's name.
+    #[schemars(with = "Option<String>")]
     pub name: Option<Spanned<String>>,
     pub description: String,
     pub version: Option<String>,
@@ -24,24 +27,30 @@ pub struct Definition {
     pub permission: Option<String>,
     #[serde(default, deserialize_with = "any_case")]
     pub effects: Option<Effects>,
+    #[schemars(with = "Option<RateRule>")]
     pub rate: Option<Spanned<RateRule>>,
     #[serde(default, deserialize_with = "units::usd")]
+    #[schemars(with = "f64")]
     pub cost_usd: units::MicroUsd,
     pub timeout: Option<ConfigDuration>,
+    #[schemars(with = "Option<ConfigDuration>")]
     pub replay: Option<Spanned<ConfigDuration>>,
     /// Other names that models give parameters.
     #[serde(default)]
     pub aliases: BTreeMap<String, String>,
+    #[schemars(with = "Option<Value>")]
     pub parameters: Option<Spanned<Value>>,
+    #[schemars(with = "Option<Value>")]
     pub returns: Option<Spanned<Value>>,
     pub built_in: Option<BuiltIn>,
     pub script: Option<Script>,
     #[serde(default)]
+    #[schemars(with = "Vec<Step>")]
     pub http: Vec<Spanned<Step>>,
     pub reply: Option<Shape>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Effects {
     /// The result follows from the arguments.
@@ -51,7 +60,7 @@ pub enum Effects {
     Writes,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum BuiltIn {
     RunCode,
@@ -64,7 +73,7 @@ pub enum BuiltIn {
     Workspace(WorkspaceTool),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum WorkspaceTool {
     Python,
@@ -76,7 +85,7 @@ pub enum WorkspaceTool {
 }
 
 /// A tool that is a program. It reads its arguments as JSON from stdin, and prints its result.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Script {
     pub language: String,
@@ -93,7 +102,7 @@ pub struct Script {
 }
 
 /// One request to an upstream. Its texts are [templates](super::template).
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
     pub upstream: String,
@@ -121,7 +130,7 @@ impl Step {
 }
 
 /// Cuts the last step's reply down to `{"results": […]}`.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Shape {
     /// The dotted path of an array in the reply, such as `result.points`.

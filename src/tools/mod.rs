@@ -14,6 +14,7 @@ mod upstream;
 mod web;
 
 pub use catalog::ToolCatalog;
+pub use definition::Definition;
 pub use definition::{BuiltIn, Effects, Script, WorkspaceTool};
 pub use failure::{Failure, FieldFault, ToolErrorKind};
 pub use formats::{Call, CallShape, Format, ListedTool, Picture};

@@ -1,6 +1,8 @@
 //! Policies: which system calls and paths a job may use, and why.
 
+mod arguments;
 pub mod bpf;
+pub mod constants;
 pub mod cubes;
 pub mod diff;
 mod faults;

@@ -114,6 +114,9 @@ fn name_limit(errno: Errno) -> Refusal {
         Errno::EMFILE | Errno::ENOSPC => {
             Refusal::new(libc::EAGAIN, "a session can have 8 watchers at once, on 1,024 folders in all")
         }
+        Errno::ENOSYS => {
+            Refusal::new(libc::EPERM, "watching needs inotify, which the session's policy leaves out")
+        }
         other => other.into(),
     }
 }

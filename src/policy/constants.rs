@@ -85,6 +85,16 @@ fn name_in(meaning: &'static Meaning, value: u64) -> Option<&'static str> {
     found.map(|constant| constant.name)
 }
 
+/// Reads a call's arguments as a command line gives them.
+pub fn parse_arguments(arch: Arch, call: &str, texts: &[String]) -> Result<Vec<u64>, String> {
+    let mut known = Vec::new();
+    for (index, text) in texts.iter().enumerate() {
+        let value = Argument { arch, call, index, wide: true, others: &known }.parse(text)?;
+        known.push((index, value));
+    }
+    Ok(known.into_iter().map(|(_, value)| value).collect())
+}
+
 /// The argument that a value is written for.
 pub struct Argument<'a> {
     pub arch: Arch,
@@ -92,7 +102,7 @@ pub struct Argument<'a> {
     pub index: usize,
     /// Whether all 64 bits count. If not, `~` and negative values give 32 bits.
     pub wide: bool,
-    /// Values that earlier arguments are known to have, each with its argument's index.
+    /// Values that other arguments are known to have, each with its argument's index.
     pub others: &'a [(usize, u64)],
 }
 

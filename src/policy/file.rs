@@ -1,9 +1,10 @@
 //! One policy file: its format, and how it changes the policy that it extends.
 
-use super::{
-    Action, Clause, Condition, Faults, Policy, RUNTIME_PATHS, Right, Rule, RuleSource, Test, syscalls,
-};
+use super::condition_file::ConditionFile;
+use super::syscalls::{self, Arch};
+use super::{Action, Clause, Condition, Faults, Policy, RUNTIME_PATHS, Right, Rule, RuleSource};
 use crate::document::{Document, Located};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use toml::Spanned;
@@ -11,66 +12,73 @@ use toml::Spanned;
 /// How many alternatives the lists in one group's conditions may multiply into.
 const MAX_CLAUSES: usize = 256;
 
-#[derive(Deserialize)]
+/// Which system calls and paths a job may use.
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "cordon policy")]
 pub struct PolicyFile {
+    /// The version of the file format: 1.
+    #[schemars(with = "Option<u32>")]
     version: Option<Spanned<u32>>,
+    /// What the policy is for, in one line.
     #[serde(default)]
     purpose: String,
+    /// The policy that this one changes: a built-in one, one of the operator's, or a file in the same folder.
+    #[schemars(with = "Option<String>")]
     pub extends: Option<Spanned<String>>,
+    /// Each right's paths, as the cell sees them. "$runtime" is the read-only folders of interpreters and libraries.
+    /// A list replaces that of the extended policy.
     #[serde(default)]
+    #[schemars(with = "BTreeMap<String, Vec<String>>")]
+    #[schemars(extend("propertyNames" = { "enum": ["list", "read", "write", "execute"] }))]
     paths: BTreeMap<Right, Vec<Spanned<String>>>,
+    /// Risks that the policy means to take, so that `cordon policy check` does not warn of them.
     #[serde(default)]
     accept: Vec<AcceptFile>,
+    /// What happens to system calls. Naming a call replaces all that the extended policy says of it, and a call that
+    /// no group names is refused.
     #[serde(default, rename = "group")]
     groups: Vec<GroupFile>,
 }
 
-#[derive(Deserialize)]
+/// Risks that are taken for one reason.
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Accept")]
 struct AcceptFile {
     /// Calls and paths.
     risks: Vec<String>,
+    /// Why they are acceptable.
+    #[schemars(with = "String")]
     reason: Spanned<String>,
 }
 
-#[derive(Deserialize)]
+/// System calls that get one action for one reason.
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Group")]
 struct GroupFile {
+    /// What reports call the group.
+    #[schemars(with = "String")]
     name: Spanned<String>,
+    /// Why the calls get this action.
+    #[schemars(with = "String")]
     reason: Spanned<String>,
+    /// What happens when a job makes one of the calls.
     #[serde(deserialize_with = "crate::document::any_case")]
     action: Action,
+    /// The names of system calls, of x86_64 or aarch64.
+    #[schemars(with = "Vec<String>")]
     calls: Vec<Spanned<String>>,
+    /// Conditions that must all hold, for a group that allows. Several groups for one call are alternatives.
     #[serde(default)]
+    #[schemars(with = "Vec<ConditionFile>")]
     when: Vec<Spanned<ConditionFile>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ConditionFile {
-    arg: u8,
-    bits: Option<u8>,
-    mask: Option<u64>,
-    is: Option<Values>,
-    is_not: Option<Values>,
-    at_least: Option<u64>,
-    at_most: Option<u64>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a number of 0 or more, or a list of them")]
-enum Values {
-    One(u64),
-    Several(Vec<u64>),
-}
-
-fn values(given: &Option<Values>) -> &[u64] {
-    match given {
-        None => &[],
-        Some(Values::One(value)) => std::slice::from_ref(value),
-        Some(Values::Several(values)) => values,
-    }
+/// The JSON Schema of a policy file, for editors.
+pub fn schema() -> schemars::Schema {
+    schemars::schema_for!(PolicyFile)
 }
 
 impl PolicyFile {
@@ -83,23 +91,19 @@ impl PolicyFile {
         Ok(file)
     }
 
-    /// A call or a list of paths that this file names replaces what `base` says of it.
-    pub fn apply(self, name: &str, document: &Document, base: Policy) -> Result<Policy, Faults> {
+    /// A call or a list of paths that this file names replaces what `base` says of it. Constants get the
+    /// values that they have on `arch`.
+    pub fn apply(self, name: &str, document: &Document, base: Policy, arch: Arch) -> Result<Policy, Faults> {
         let mut own_rules = BTreeMap::new();
         let mut faults = Vec::new();
         for group in &self.groups {
             if let Err(fault) = check_reason(&group.reason, document) {
                 faults.push(fault);
             }
-            match group.alternatives(document) {
-                Ok(alternatives) => {
-                    for call in &group.calls {
-                        if let Err(fault) = group.add(call, &alternatives, &mut own_rules, document) {
-                            faults.push(fault);
-                        }
-                    }
+            for call in &group.calls {
+                if let Err(fault) = group.add(call, arch, &mut own_rules, document) {
+                    faults.push(fault);
                 }
-                Err(fault) => faults.push(fault),
             }
         }
         let mut policy =
@@ -124,6 +128,8 @@ impl PolicyFile {
             policy.accepted.extend(risks.into_iter().map(|risk| (risk, reason.get_ref().clone())));
         }
         faults.sort_by_key(|fault| (fault.line, fault.column));
+        // A faulty condition is met once for each call of its group.
+        faults.dedup();
         if faults.is_empty() { Ok(policy) } else { Err(Faults(faults)) }
     }
 }
@@ -153,7 +159,7 @@ impl GroupFile {
     fn add(
         &self,
         call: &Spanned<String>,
-        alternatives: &[Vec<Condition>],
+        arch: Arch,
         rules: &mut BTreeMap<String, Rule>,
         document: &Document,
     ) -> Result<(), Located> {
@@ -162,6 +168,7 @@ impl GroupFile {
         if name == "execve" && !self.when.is_empty() {
             return Err(at("execve takes only pointers, which a filter cannot follow; remove `when`".into()));
         }
+        let alternatives = self.alternatives(name, arch, document)?;
         let origin = RuleSource {
             group: self.name.get_ref().as_str().into(),
             reason: self.reason.get_ref().as_str().into(),
@@ -170,7 +177,7 @@ impl GroupFile {
         let rule = rules.entry(name.to_owned()).or_default();
         if !self.when.is_empty() {
             rule.allowed_when.extend(
-                alternatives.iter().map(|all| Clause { conditions: all.clone(), origin: origin.clone() }),
+                alternatives.into_iter().map(|conditions| Clause { conditions, origin: origin.clone() }),
             );
         } else if let Some(RuleSource { group, place, .. }) = &rule.origin
             && rule.otherwise != self.action
@@ -195,14 +202,22 @@ impl GroupFile {
 
     /// Expands `when` into alternatives, each a list of conditions that must all hold. Each value of an `is`
     /// list makes one alternative.
-    fn alternatives(&self, document: &Document) -> Result<Vec<Vec<Condition>>, Located> {
+    fn alternatives(
+        &self,
+        call: &str,
+        arch: Arch,
+        document: &Document,
+    ) -> Result<Vec<Vec<Condition>>, Located> {
+        let fixed: Vec<_> =
+            self.when.iter().flat_map(|condition| condition.get_ref().fixed_values(arch, call)).collect();
         let mut clauses = vec![Vec::new()];
         for condition in &self.when {
             let fail = |message: &str| document.error(condition.span().start, message);
             if self.action != Action::Allow {
                 return Err(fail("only a group that allows can have `when`; say when the call is allowed"));
             }
-            let alternatives = condition.get_ref().alternatives().map_err(fail)?;
+            let alternatives =
+                condition.get_ref().alternatives(arch, call, &fixed).map_err(|message| fail(&message))?;
             if clauses.len() * alternatives.len() > MAX_CLAUSES {
                 return Err(fail(&format!("these lists make more than {MAX_CLAUSES} combinations")));
             }
@@ -220,34 +235,15 @@ impl GroupFile {
     }
 }
 
-impl ConditionFile {
-    fn alternatives(&self) -> Result<Vec<Vec<Condition>>, &'static str> {
-        let is = values(&self.is);
-        let is_not = values(&self.is_not);
-        let wide = match self.bits {
-            None | Some(32) => false,
-            Some(64) => true,
-            Some(_) => return Err("`bits` is 32 or 64"),
-        };
-        let mut numbers =
-            is.iter().chain(is_not).chain(&self.mask).chain(&self.at_least).chain(&self.at_most);
-        if self.arg > 5 {
-            return Err("`arg` is 0 to 5");
-        } else if !wide && numbers.any(|number| *number > u32::MAX.into()) {
-            return Err("a value does not fit 32 bits; add `bits = 64`");
-        } else if self.is.is_some() && is.is_empty() {
-            return Err("`is` is empty, so the rule never matches");
-        } else if self.mask.is_some() && (is.is_empty() || !is_not.is_empty()) {
-            return Err("`mask` goes with `is` alone");
-        }
-        let condition = |test| Condition { arg: self.arg, wide, test };
-        let bounds = self.at_least.map(Test::AtLeast).into_iter().chain(self.at_most.map(Test::AtMost));
-        let always: Vec<_> = is_not.iter().copied().map(Test::IsNot).chain(bounds).map(condition).collect();
-        let equal = |&is: &u64| condition(self.mask.map_or(Test::Is(is), |mask| Test::Masked { mask, is }));
-        match (is, always.as_slice()) {
-            ([], []) => Err("give `is`, `is_not`, `at_least` or `at_most`"),
-            ([], _) => Ok(vec![always]),
-            _ => Ok(is.iter().map(|value| [always.as_slice(), &[equal(value)]].concat()).collect()),
-        }
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_schema_takes_the_built_in_policies_and_no_misspelt_key() {
+        let validator = jsonschema::validator_for(super::schema().as_value()).unwrap();
+        let is_valid = |text: &str| validator.is_valid(&toml::from_str(text).unwrap());
+        assert!(is_valid(include_str!("../../policies/default.toml")));
+        assert!(is_valid(include_str!("../../policies/hardened.toml")));
+        assert!(!is_valid("extend = 'default'"));
+        assert!(!is_valid("paths.raed = ['/etc']"));
     }
 }

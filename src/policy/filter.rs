@@ -52,8 +52,13 @@ pub fn compile(policy: &Policy, arch: Arch, mode: FilterMode) -> Result<BpfProgr
             None if arch.is_foreign(arch.audit_value(), number) => verdict(Action::Kill),
             // The supervisor names an unknown call before it gives the same answer.
             None => verdict(if mode == FilterMode::Direct { Action::Absent } else { Action::Refuse }),
-            Some((call, _)) if mode == FilterMode::Record && LAUNCH_CALLS.contains(&call) => {
-                vec![statement(RETURN.into(), libc::SECCOMP_RET_ALLOW)]
+            // Nothing listens yet when the launcher makes these, so they cannot be recorded.
+            Some((call, rule)) if mode == FilterMode::Record && LAUNCH_CALLS.contains(&call) => {
+                if rule.allowed_when.is_empty() {
+                    vec![statement(RETURN.into(), libc::SECCOMP_RET_ALLOW)]
+                } else {
+                    conditional(arch, number, &rule.allowed_when, mode.verdict(rule.otherwise))?
+                }
             }
             // The launcher itself needs these two, so they go to the supervisor, which lets only the
             // launcher's through.

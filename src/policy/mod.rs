@@ -2,6 +2,7 @@
 
 mod arguments;
 pub mod bpf;
+mod condition_file;
 pub mod constants;
 pub mod cubes;
 pub mod diff;
@@ -23,6 +24,7 @@ mod usable;
 pub mod write;
 
 pub use faults::Faults;
+pub use file::schema;
 pub use paths::{Paths, RUNTIME_PATHS, Right};
 pub use resolved::{LAUNCH_CALLS, Policy};
 pub use rule::{Action, Args, Clause, Condition, Rule, RuleSource, Test, number};

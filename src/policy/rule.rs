@@ -10,9 +10,12 @@ use std::sync::Arc;
 pub type Args = [u64; 6];
 
 /// From the mildest to the harshest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
+    /// The call goes ahead.
     Allow,
     /// Returns 0 and does nothing, for calls whose effect a program cannot observe.
     Skip,

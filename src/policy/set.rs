@@ -1,6 +1,7 @@
 //! The policies that exist: those built in, and the operator's.
 
 use super::file::PolicyFile;
+use super::syscalls::Arch;
 use super::{Faults, Policy};
 use crate::document::Document;
 use anyhow::{Context, Result, bail};
@@ -9,29 +10,40 @@ use std::path::Path;
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/policies.rs"));
 const MAX_INHERITANCE: usize = 8;
+/// The built-in policy that an operator's file of the same name replaces. Some releases do not have it, so
+/// operators may have a policy of this name, on which their tenants rely.
+const REPLACEABLE: &str = "hardened";
 
 /// Policy files by name.
-pub struct PolicySet(BTreeMap<String, Document>);
+pub struct PolicySet {
+    documents: BTreeMap<String, Document>,
+    /// The architecture whose values constants such as `O_DIRECTORY` have.
+    arch: Arch,
+}
 
 impl PolicySet {
     pub fn load(folder: Option<&Path>) -> Result<Self> {
         let mut documents = BTreeMap::from_iter(Document::built_in("policies", BUILT_IN));
         for (name, document) in folder.map(Document::read_folder).transpose()?.unwrap_or_default() {
-            if documents.contains_key(&name) {
+            if documents.contains_key(&name) && name != REPLACEABLE {
                 bail!("{}: {name:?} is a built-in policy; rename the file and extend it", document.name);
             }
             documents.insert(name, document);
         }
-        Ok(Self(documents))
+        Ok(Self { documents, arch: Arch::NATIVE })
+    }
+
+    pub fn for_arch(self, arch: Arch) -> Self {
+        Self { arch, ..self }
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
+        self.documents.keys().map(String::as_str)
     }
 
     pub fn get(&self, name: &str) -> Result<Policy> {
         let known = || self.names().collect::<Vec<_>>().join(", ");
-        let found = self.0.get_key_value(&name.to_lowercase());
+        let found = self.documents.get_key_value(&name.to_lowercase());
         let (name, document) =
             found.with_context(|| format!("no policy is named {name:?}; there are {}", known()))?;
         Ok(self.resolve(name, document)?)
@@ -39,7 +51,8 @@ impl PolicySet {
 
     /// Whether a command's argument means a file. A name wins over a file that is called the same.
     pub fn means_file(&self, text: &str) -> bool {
-        !self.0.contains_key(&text.to_lowercase()) && (text.contains(['/', '.']) || Path::new(text).is_file())
+        !self.documents.contains_key(&text.to_lowercase())
+            && (text.contains(['/', '.']) || Path::new(text).is_file())
     }
 
     /// A policy by name, or a file.
@@ -73,13 +86,19 @@ impl PolicySet {
                 self.inherit(parent_name, &parent_document, depth + 1)?
             }
         };
-        file.apply(name, document, base)
+        file.apply(name, document, base, self.arch)
     }
 
     /// A known policy, or else the file of that name beside `child`, as it would be in a policy folder.
     fn parent(&self, name: &str, child: &Document) -> Result<Document> {
         let sibling = Path::new(&child.name).with_file_name(format!("{name}.toml"));
-        match self.0.get(&name.to_lowercase()) {
+        let is_replaced = |known: &Document| {
+            known.name == format!("policies/{REPLACEABLE}.toml")
+                && sibling.is_file()
+                && sibling != Path::new(&child.name)
+        };
+        match self.documents.get(&name.to_lowercase()) {
+            Some(known) if is_replaced(known) => Document::read(&sibling),
             Some(known) => Ok(known.clone()),
             None if !name.contains('/') && sibling.is_file() => Document::read(&sibling),
             None => bail!(

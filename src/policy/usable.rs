@@ -1,5 +1,6 @@
 //! Checks that a job could start under a policy.
 
+use super::cubes::{self, Cube};
 use super::filter::{FilterMode, compile};
 use super::syscalls::Arch;
 use super::{Action, LAUNCH_CALLS, Policy, RUNTIME_PATHS, Right};
@@ -56,11 +57,23 @@ impl Policy {
             return fault(format!("{error:#}"));
         }
         let lacking: Vec<_> =
-            LAUNCH_CALLS.into_iter().filter(|call| self.action(call) != Action::Allow).collect();
+            LAUNCH_CALLS.into_iter().filter(|call| !self.allows_launch_call(call)).collect();
         if !lacking.is_empty() {
             return fault(format!("no job can start unless these are allowed: {}", lacking.join(", ")));
         }
         None
+    }
+
+    /// Whether the launcher can make `call`, one of [`LAUNCH_CALLS`]. Only `sendmsg` may have conditions: on flags
+    /// that the launcher does not pass.
+    fn allows_launch_call(&self, call: &str) -> bool {
+        if call != "sendmsg" {
+            return self.action(call) == Action::Allow;
+        }
+        // Any descriptor and message, with or without these two flags.
+        let fixed_flags = !((libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT) as u64);
+        let launchers = Cube { mask: [0, 0, fixed_flags, 0, 0, 0], value: [0; 6] };
+        cubes::allowed(self.rule(call)).is_ok_and(|allowed| cubes::is_subset(&[launchers], &allowed))
     }
 
     /// Returns the policy if jobs can run under it.

@@ -4,7 +4,7 @@ import json
 
 from support.cli import cordon
 
-BUILT_IN = ["compute", "default", "strict", "workspace"]
+BUILT_IN = ["compute", "default", "hardened", "strict", "workspace"]
 
 
 def group(action, *calls, when=None, name="example"):

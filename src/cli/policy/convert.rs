@@ -67,7 +67,7 @@ pub struct ExportArgs {
     #[arg(long, default_value = "oci", ignore_case = true)]
     format: Format,
     #[arg(long, default_value_t = Arch::NATIVE)]
-    arch: Arch,
+    pub arch: Arch,
     #[command(flatten)]
     output: Output,
 }

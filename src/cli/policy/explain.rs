@@ -4,7 +4,7 @@ use super::context::Context;
 use crate::job::name_of;
 use crate::policy::filter::{FilterMode, compile};
 use crate::policy::syscalls::{self, Arch};
-use crate::policy::{Action, Clause, Policy, RuleSource, bpf, lint};
+use crate::policy::{Action, Clause, Policy, RuleSource, bpf, constants, lint};
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 
@@ -13,23 +13,14 @@ pub struct Args {
     policy: String,
     /// A call's name or number
     syscall: Option<String>,
-    /// Its arguments, in decimal or with 0x; those left out are 0
-    #[arg(num_args = 0..=6, allow_negative_numbers = true, value_parser = parse_argument)]
-    args: Vec<u64>,
+    /// Its arguments, as numbers or names such as AF_INET and 'O_RDWR|O_CREAT'; those left out are 0
+    #[arg(num_args = 0..=6, allow_negative_numbers = true)]
+    args: Vec<String>,
     /// Disassemble the filter that jobs get
     #[arg(long, conflicts_with = "syscall")]
     bpf: bool,
     #[arg(long, default_value_t = Arch::NATIVE)]
-    arch: Arch,
-}
-
-fn parse_argument(text: &str) -> Result<u64, &'static str> {
-    let text = text.trim().to_lowercase();
-    let parsed = match text.strip_prefix("0x") {
-        Some(digits) => u64::from_str_radix(digits, 16).ok(),
-        None => text.parse().ok().or_else(|| text.parse::<i64>().ok().map(|signed| signed as u64)),
-    };
-    parsed.ok_or("give a number, such as 2, -1 or 0x10000")
+    pub arch: Arch,
 }
 
 fn effect(action: Action) -> &'static str {
@@ -105,7 +96,8 @@ fn allowing_groups(clauses: &[Clause]) -> Vec<Cause<'_>> {
 /// Prints the verdict on one system call, and the groups that decide it.
 fn one_call(context: &Context, policy: &Policy, call: &str, args: &Args) -> Result<()> {
     let rule = policy.rule(call);
-    let values = std::array::from_fn(|index| args.args.get(index).copied().unwrap_or(0));
+    let given = constants::parse_arguments(args.arch, call, &args.args).map_err(anyhow::Error::msg)?;
+    let values = std::array::from_fn(|index| given.get(index).copied().unwrap_or(0));
     let (action, matched) = rule.decide(&values);
     let needs_arguments = args.args.is_empty() && !rule.allowed_when.is_empty();
 
@@ -146,7 +138,7 @@ fn one_call(context: &Context, policy: &Policy, call: &str, args: &Args) -> Resu
     let rules: Value =
         causes.iter().map(|cause| rule_json(cause.origin, cause.action, &cause.when)).collect();
     let report = json!({
-        "policy": policy.name, "syscall": call, "args": args.args, "verdict": verdict, "rules": rules,
+        "policy": policy.name, "syscall": call, "args": given, "verdict": verdict, "rules": rules,
     });
     context.show(&report, lines)
 }

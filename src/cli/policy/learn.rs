@@ -189,15 +189,16 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
 fn narrowed(base: &Policy, made: &BTreeSet<AllowedCall>) -> Policy {
     let mut policy = base.clone();
     policy.rules.retain(|call, rule: &mut Rule| {
+        if LAUNCH_CALLS.contains(&call.as_str()) {
+            return true;
+        }
         let was_made = |clause| {
             made.iter().any(|(number, by)| Arch::NATIVE.name_of(*number) == Some(call) && *by == clause)
         };
         let mut places = 0..;
         rule.allowed_when.retain(|_| was_made(places.next()));
         match rule.otherwise {
-            Action::Allow => {
-                was_made(None) || LAUNCH_CALLS.iter().chain(&BY_CHANCE).any(|needed| needed == call)
-            }
+            Action::Allow => was_made(None) || BY_CHANCE.contains(&call.as_str()),
             Action::Refuse => !rule.allowed_when.is_empty(),
             Action::Skip | Action::Absent | Action::Kill => true,
         }

@@ -10,6 +10,7 @@ mod recorder;
 pub use context::TROUBLE;
 
 use crate::policy::PolicySet;
+use crate::policy::syscalls::Arch;
 use anyhow::Result;
 use context::Context;
 use std::path::PathBuf;
@@ -57,8 +58,13 @@ impl Args {
 
 pub fn main(args: Args) -> Result<u8> {
     let config = super::config::load(args.config.as_deref())?;
-    let context =
-        Context { set: PolicySet::load(config.sandbox.policy_dir.as_deref())?, config, json: args.json };
+    let arch = match &args.command {
+        Command::Explain(args) => args.arch,
+        Command::Export(args) => args.arch,
+        _ => Arch::NATIVE,
+    };
+    let set = PolicySet::load(config.sandbox.policy_dir.as_deref())?.for_arch(arch);
+    let context = Context { set, config, json: args.json };
     match args.command {
         Command::List { policies } => inspect::list(&context, &policies),
         Command::Check(args) => inspect::check(&context, &args),

@@ -1,5 +1,6 @@
 """The units, the shipped configuration and the .deb, none of them installed. The guest installs them."""
 
+import json
 import os
 import re
 import shutil
@@ -75,6 +76,42 @@ def test_the_package_has_every_part(unpacked):
         assert (unpacked / part).stat().st_size > 0, part
     run("bash", "-n", unpacked / "usr/share/bash-completion/completions/cordon")
     assert not (unpacked / "etc/apparmor.d").exists(), "only postinst can tell whether the host can read it"
+
+
+def test_the_manuals_links_lead_somewhere_in_the_package(unpacked):
+    manual = unpacked / "usr/share/doc/cordon"
+    for target in (
+        "SECURITY.md",
+        "LICENSE",
+        "policies/default.toml",
+        "guard",
+        "systemd",
+        "packaging/cordon.toml",
+    ):
+        assert (manual / target).exists(), target
+
+
+def test_the_package_lists_the_crates_that_are_linked(unpacked):
+    text = (unpacked / "usr/share/doc/cordon/sbom.cdx.json").read_text()
+    assert text == subprocess.check_output([REPO / "scripts/sbom"], text=True), "it must be reproducible"
+    assert not re.search(r'://|"/', text), "it must name no host and no path"
+    bill = json.loads(text)
+    application, components = bill["metadata"]["component"], bill["components"]
+    assert (bill["bomFormat"], application["name"]) == ("CycloneDX", "cordon")
+
+    names = {component["name"] for component in components}
+    assert {"tokio", "seccompiler", "libsqlite3-sys", "cordon-privileged"} <= names
+    # A test's, a macro, a build script's, and another platform's.
+    assert not names & {"proptest", "serde_derive", "cc", "windows-sys"}
+    locked = (REPO / "Cargo.lock").read_text()
+    for component in components:
+        assert component["purl"].startswith(f"pkg:cargo/{component['name']}@")
+        assert component["licenses"][0]["expression"]
+        if not component["name"].startswith("cordon-"):
+            entry = locked.split(f'name = "{component["name"]}"\nversion = "{component["version"]}"\n')[1]
+            assert f'checksum = "{component["hashes"][0]["content"]}"' == entry.splitlines()[1]
+    needed = {reference for entry in bill["dependencies"] for reference in entry["dependsOn"]}
+    assert needed == {component["bom-ref"] for component in components}
 
 
 def test_the_control_file_is_filled_in(unpacked):

@@ -11,14 +11,9 @@ import pytest
 from harness.daemon import Daemon, public_folder
 from harness.pools import POOLS_OFF, run_warm
 from support.cli import BINARY
-from support.ordinary import CASE_FOLDER, cases_in, check_case
+from support.ordinary import CASE_FOLDER, cases_in, check_case, pip_needs
 from support.packages import Packages
 from support.starts import ColdClient, WarmClient
-
-
-def pip_needs(case):
-    return [need.removeprefix("pip:") for need in case.get("needs", []) if need.startswith("pip:")]
-
 
 CASES = cases_in(CASE_FOLDER / "programs")
 WITH_PACKAGES = [case for case in CASES if pip_needs(case)]

@@ -22,6 +22,10 @@ def cases_in(folder):
 CASES = cases_in(CASE_FOLDER)
 
 
+def pip_needs(case):
+    return [need.removeprefix("pip:") for need in case.get("needs", []) if need.startswith("pip:")]
+
+
 def request_of(case):
     own_keys = ("name", "needs", "expect", "stdin_repeat")
     request = {key: value for key, value in case.items() if key not in own_keys}

@@ -1,4 +1,4 @@
-"""`hardened` runs ordinary programs, and closes what it says. scripts/policy-share runs every case under it."""
+"""`hardened` runs ordinary programs, and closes what it says. scripts/policy-share runs every case."""
 
 import platform
 
@@ -27,7 +27,7 @@ SAMPLE = [
     "copies keep modes and times",
     "everyday commands",
 ]
-# Makes the call on each line of its input. `raw` has the numbers of those that the C library has no function for.
+# Makes the call on each line of its input. `raw` has the numbers of those that the C library lacks.
 PROBE = f"""
 import ctypes, errno, json, sys
 libc = ctypes.CDLL(None, use_errno=True)
@@ -98,9 +98,8 @@ def test_each_closed_path_fails_before_it_reaches_the_kernel(client):
 
 
 def test_it_allows_nothing_that_default_does_not():
-    changes = policy_json("diff", "default", "hardened")["changes"]
-    assert changes
-    policy("diff", "default", "hardened", "--fail-on-widening")
+    report = policy_json("diff", "default", "hardened", "--fail-on-widening")
+    assert {"ioctl", "prctl", "futex"} <= {change["subject"] for change in report["changes"]}
 
 
 def test_a_session_has_processes_and_terminals_but_no_watching(client):
@@ -116,7 +115,8 @@ def test_a_session_has_processes_and_terminals_but_no_watching(client):
 def test_a_job_reaches_the_network_through_the_proxy(site):
     with Origin() as web:
         client = client_of(site.start(tenant("acme", egress=[web.name])), "acme")
-        code = f"curl -fsS {web.url}; python3 -c 'import urllib.request as u; print(u.urlopen(\"{web.url}\").status)'"
+        fetch = f"import urllib.request as u; print(u.urlopen('{web.url}').status)"
+        code = f'curl -fsS {web.url}; python3 -c "{fetch}"'
         result = client.run(code, "bash", policy="hardened", network={"allow": [web.name]})
     assert (output(result), result["denied"]) == ("hello200\n", [])
 

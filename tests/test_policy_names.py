@@ -14,7 +14,7 @@ KERNEL_HEADERS = """
     linux/futex.h linux/in.h linux/in6.h linux/ioprio.h linux/memfd.h linux/mman.h linux/netlink.h
     linux/personality.h linux/prctl.h linux/ptrace.h linux/random.h linux/resource.h linux/sched.h
     linux/seccomp.h linux/sockios.h linux/stat.h linux/tcp.h linux/time.h linux/udp.h
-""".split()
+"""
 # The kernel does not export the socket constants, which are the same on both architectures.
 LIBRARY_HEADERS = ["fcntl.h", "sched.h", "sys/socket.h", "netinet/in.h", "netinet/tcp.h", "netinet/udp.h"]
 LIBRARY_NAMES = re.compile(r"AF_|SOCK_|SOL_|MSG_|IPPROTO_|IPV6_(JOIN|LEAVE)_GROUP|O_ASYNC|SCHED_OTHER")
@@ -47,7 +47,7 @@ def test_the_values_are_those_of_the_headers(arch):
     del values["FUTEX_CMD_MASK"]
     of_library = {name: value for name, value in values.items() if LIBRARY_NAMES.match(name)}
     of_kernel = {name: value for name, value in values.items() if name not in of_library}
-    headers = KERNEL_HEADERS + (["asm/prctl.h"] if arch == "x86_64" else [])
+    headers = KERNEL_HEADERS.split() + (["asm/prctl.h"] if arch == "x86_64" else [])
     options = [] if arch == platform.machine() else ["-I/usr/aarch64-linux-gnu/include"]
     checked = check_against(headers, of_kernel, *options)
     checked += check_against(LIBRARY_HEADERS, of_library, "-D_GNU_SOURCE")

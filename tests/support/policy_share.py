@@ -1,4 +1,4 @@
-"""Prints the share of the ordinary cases and of HumanEval-X that a policy passes. See scripts/policy-share."""
+"""The program behind scripts/policy-share, which describes it."""
 
 import argparse
 import shutil

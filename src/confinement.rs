@@ -21,7 +21,7 @@ pub fn confinement(policy: &Policy, mode: FilterMode) -> Result<Confinement> {
         match policy.action(call) {
             Action::Refuse => _ = refusals.refuse.insert(number),
             Action::Kill => _ = refusals.kill.insert(number),
-            Action::Allow | Action::Skip | Action::Absent => {}
+            Action::Allow | Action::Skip | Action::Absent | Action::Invalid => {}
         }
     }
     // A policy that keeps what can be written apart from what can be executed does so in an overlay too.

@@ -57,10 +57,7 @@ ABSENT = {
     "FUTEX_CMP_REQUEUE_PI_PRIVATE": "futex 1 140",
     "MADV_PAGEOUT": "madvise 1 0 21",
     "NETLINK_ROUTE": "socket 16 0x7003 0",
-    **{
-        call: f"{call} -1 -1 -1 -1"
-        for call in ("splice", "tee", "inotify_init1", "inotify_add_watch", "mseal")
-    },
+    **{call: f"{call} -1 -1 -1 -1" for call in ("inotify_init1", "inotify_add_watch", "mseal")},
     **{call: f"{call} -1 -1" for call in ("setxattr", "fsetxattr", "getxattr", "removexattr")},
     **{f"futex_{call}": f"futex_{call}" for call in ("waitv", "wake", "wait", "requeue")},
     "map_shadow_stack": "map_shadow_stack 0 0 -1",
@@ -83,6 +80,13 @@ def test_it_starts_warm_and_cold(client, cold_client):
     assert output(cold_client.run("print(1)", policy="hardened")) == "1\n"
 
 
+def test_tools_fall_back_from_splice_and_extended_attributes(client):
+    result = client.run(
+        "set -e; seq 99999 | grep 1 >/dev/null; ls -ld . >/dev/null", "bash", policy="hardened"
+    )
+    assert (result["status"], result["stderr"]) == ("ok", "")
+
+
 def test_a_compiled_program_runs(client):
     result = client.run('int puts(const char *); int main() { puts("hello"); }', "c", policy="hardened")
     assert (output(result), result["denied"]) == ("hello\n", [])
@@ -90,6 +94,7 @@ def test_a_compiled_program_runs(client):
 
 def test_each_closed_path_fails_before_it_reaches_the_kernel(client):
     expected = dict.fromkeys(ABSENT.values(), "ENOSYS") | dict.fromkeys(REFUSED.values(), "EPERM")
+    expected |= dict.fromkeys(["splice -1 0 -1 0 1", "tee -1 -1 1"], "EINVAL")
     # The same calls with ordinary arguments get as far as the bad descriptor.
     expected |= dict.fromkeys(["ioctl -1 0x5401", "setsockopt -1 6 1", "sendto -1", "fcntl -1 4"], "EBADF")
     result = client.run(PROBE, policy="hardened", stdin="\n".join(expected))
@@ -114,16 +119,19 @@ def test_a_session_has_processes_and_terminals_but_no_watching(client):
 
 def test_a_job_reaches_the_network_through_the_proxy(site):
     with Origin() as web:
-        client = client_of(site.start(tenant("acme", egress=[web.name])), "acme")
+        client = client_of(site.start(tenant("acme", egress=[web.name, web.address])), "acme")
         fetch = f"import urllib.request as u; print(u.urlopen('{web.url}').status)"
         code = f'curl -fsS {web.url}; python3 -c "{fetch}"'
         result = client.run(code, "bash", policy="hardened", network={"allow": [web.name]})
-    assert (output(result), result["denied"]) == ("hello200\n", [])
+    assert (result["stderr"], output(result), result["denied"]) == ("", "hello200\n", [])
 
 
 def test_a_policy_that_is_learned_within_it_keeps_the_limit_on_sendmsg(folder):
     (folder / "job.sh").write_text("echo hello\n")
-    policy("learn", folder / "job.sh", "--base", "hardened", "-o", folder / "learned.toml")
+    # Learning tries the job without each path, so few paths make it quick.
+    paths = '[paths]\nlist = []\nread = []\nwrite = []\nexecute = ["/"]\n'
+    base = write_policy(folder, paths, extends="hardened")
+    policy("learn", folder / "job.sh", "--base", base, "-o", folder / "learned.toml")
     assert [verdict(folder / "learned.toml", "sendmsg", 0, 0, flag) for flag in (0, "MSG_OOB")] == [
         "allow",
         "refuse",

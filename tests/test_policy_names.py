@@ -112,5 +112,7 @@ def test_a_wrong_name_is_an_error_on_its_line(folder, call, when, words):
 
 
 def test_explain_refuses_a_wrong_name():
-    assert 'did you mean "TIOCSTI"?' in policy("explain", "default", "ioctl", "0", "tiocsit", status=2).stderr
+    assert (
+        'did you mean "TIOCSTI"?' in policy("explain", "default", "ioctl", "0", "tiocstii", status=2).stderr
+    )
     assert "it goes in argument 1" in policy("explain", "default", "ioctl", "TIOCSTI", status=2).stderr

@@ -79,6 +79,7 @@ fn direct_verdict(action: Action) -> u32 {
         Action::Allow => SECCOMP_RET_ALLOW,
         Action::Skip => SECCOMP_RET_ERRNO,
         Action::Absent => SECCOMP_RET_ERRNO | libc::ENOSYS as u32,
+        Action::Invalid => SECCOMP_RET_ERRNO | libc::EINVAL as u32,
         Action::Refuse => SECCOMP_RET_ERRNO | libc::EPERM as u32,
         Action::Kill => SECCOMP_RET_KILL_PROCESS,
     }

@@ -36,6 +36,7 @@ impl FilterMode {
             (Action::Allow, _) => libc::SECCOMP_RET_ALLOW,
             (Action::Skip, _) => libc::SECCOMP_RET_ERRNO,
             (Action::Absent, _) => libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32,
+            (Action::Invalid, _) => libc::SECCOMP_RET_ERRNO | libc::EINVAL as u32,
             (Action::Refuse | Action::Kill, Self::Notify | Self::Record) => libc::SECCOMP_RET_USER_NOTIF,
             (Action::Refuse, Self::Direct) => libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
             (Action::Kill, Self::Direct) => libc::SECCOMP_RET_KILL_PROCESS,

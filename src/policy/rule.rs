@@ -21,6 +21,8 @@ pub enum Action {
     Skip,
     /// A quiet `ENOSYS`, for calls that libraries probe and fall back from.
     Absent,
+    /// A quiet `EINVAL`, for calls that libraries fall back from only on that error.
+    Invalid,
     /// `EPERM`, and named in the result.
     #[default]
     Refuse,

@@ -104,6 +104,7 @@ pub fn replay(policy: &Policy, filter: &[sock_filter], proof: &mut Proof) -> Res
             (_, second) if second == notified => ("allow".to_owned(), case.expected == Action::Allow),
             (Observation::Died(signal), _) => (format!("killed by {signal}"), case.expected == Action::Kill),
             _ if errno(libc::ENOSYS) => ("ENOSYS".to_owned(), case.expected == Action::Absent),
+            _ if errno(libc::EINVAL) => ("EINVAL".to_owned(), case.expected == Action::Invalid),
             _ if errno(libc::EPERM) => ("EPERM".to_owned(), case.expected == Action::Refuse),
             (Observation::Returned(0), _) => ("skipped".to_owned(), case.expected == Action::Skip),
             (Observation::Returned(value), _) => (format!("returned {value}"), false),

@@ -29,6 +29,7 @@ fn effect(action: Action) -> &'static str {
         Action::Refuse => "it fails with EPERM, and the result names it",
         Action::Skip => "it returns 0 and does nothing",
         Action::Absent => "it fails quietly with ENOSYS",
+        Action::Invalid => "it fails quietly with EINVAL",
         Action::Kill => "it ends the job as a policy_violation",
     }
 }
@@ -222,6 +223,7 @@ fn markdown_report(policy: &Policy, groups: &[Group], arch: Arch) -> Vec<String>
         (Action::Refuse, "Refused"),
         (Action::Skip, "Skipped"),
         (Action::Absent, "Absent"),
+        (Action::Invalid, "Invalid"),
         (Action::Kill, "Fatal"),
     ];
     for (action, title) in sections {

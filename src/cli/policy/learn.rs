@@ -200,7 +200,7 @@ fn narrowed(base: &Policy, made: &BTreeSet<AllowedCall>) -> Policy {
         match rule.otherwise {
             Action::Allow => was_made(None) || BY_CHANCE.contains(&call.as_str()),
             Action::Refuse => !rule.allowed_when.is_empty(),
-            Action::Skip | Action::Absent | Action::Kill => true,
+            Action::Skip | Action::Absent | Action::Invalid | Action::Kill => true,
         }
     });
     policy

@@ -37,6 +37,7 @@ pub fn record(listener: &Fd, policy: &Policy) -> BTreeSet<AllowedCall> {
             _ if is_launch => call.let_through(listener),
             Action::Skip => call.refuse(listener, 0),
             Action::Absent => call.refuse(listener, libc::ENOSYS),
+            Action::Invalid => call.refuse(listener, libc::EINVAL),
             Action::Refuse | Action::Kill => call.refuse(listener, libc::EPERM),
         };
     }

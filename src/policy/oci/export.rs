@@ -47,6 +47,7 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
             Action::Refuse => ("SCMP_ACT_ERRNO", Some(EPERM)),
             Action::Skip => ("SCMP_ACT_ERRNO", Some(0)),
             Action::Absent => ("SCMP_ACT_ERRNO", Some(ENOSYS)),
+            Action::Invalid => ("SCMP_ACT_ERRNO", Some(libc::EINVAL as u32)),
             Action::Kill => ("SCMP_ACT_KILL_PROCESS", None),
         };
         let args = if args.is_empty() { None } else { Some(args) };

@@ -186,6 +186,7 @@ impl Reader<'_> {
             ("ERRNO", None | Some(EPERM)) => (Action::Refuse, None),
             ("ERRNO", Some(0)) => (Action::Skip, None),
             ("ERRNO", Some(ENOSYS)) => (Action::Absent, None),
+            ("ERRNO", Some(errno)) if errno == libc::EINVAL as u32 => (Action::Invalid, None),
             ("KILL_PROCESS", _) => (Action::Kill, None),
             ("LOG", _) => (Action::Allow, Some("allows without logging".to_owned())),
             ("ERRNO", Some(errno)) => {
@@ -217,6 +218,9 @@ impl Reader<'_> {
         // A rule has one way to forbid, so the harshest is used.
         let (otherwise, Clause { origin, .. }) =
             forbidding.iter().max_by_key(|(action, _)| *action).unwrap_or(fallback).clone();
+        // Profiles give EINVAL to single arguments. Giving it to all that are not allowed would hide refusals.
+        let otherwise =
+            if otherwise == Action::Invalid && !allowing.is_empty() { Action::Refuse } else { otherwise };
 
         let mut forbidden = Vec::new();
         for (_, clause) in &forbidding {

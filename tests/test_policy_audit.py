@@ -59,6 +59,38 @@ def test_explain_reports_on_a_whole_policy(folder):
     assert all(text in report for text in ("| read | `/etc/ssl` |", "`uname`", "For example.", "`openat`"))
 
 
+def test_the_report_shows_implied_rights_and_open_paths_into_the_kernel(folder):
+    report = policy("explain", write_policy(folder, "[paths]\nread = []\n")).stdout
+    assert re.search(r"^\| read \|  \| .*`\$runtime`", report, re.MULTILINE)
+    assert "`execute` is not a security boundary" in report
+    assert "`seccomp` (unless allowed above)" in report
+    assert all(name in report.split("## Risks")[1] for name in ("any-ioctl", "TCP_ULP", "MSG_OOB"))
+    assert "any-ioctl" not in policy("explain", "hardened").stdout
+
+
+def test_explain_knows_what_no_filter_decides():
+    assert verdict("default", "uretprobe") == "exempt"
+    assert "let through to start the job" in policy("explain", "strict", "execve").stdout
+
+
+def test_explain_covers_cordons_own_processes():
+    assert [verdict("gateway", "execve"), verdict("init", "wait4")] == ["refuse", "allow"]
+    assert "state folder" in policy("explain", "gateway").stdout
+
+
+def test_diff_shows_conditions_in_short_lines_with_names(folder):
+    text = policy("diff", "default", write_policy(folder, group("allow", "socket"))).stdout
+    assert "- allow when arg0 in (AF_INET, AF_INET6)" in text
+    assert max(map(len, (text + policy("diff", "default", "hardened").stdout).splitlines())) <= 100
+
+
+def test_diff_imports_a_profile_and_other_commands_say_to(folder):
+    path = folder / "strict.json"
+    policy("export", "strict", "-o", path)
+    assert policy_json("diff", path, "strict")["changes"] == []
+    assert "import it first" in policy("explain", path, status=2).stderr
+
+
 def test_explain_disassembles_the_filter():
     lines = policy("explain", "default", "--bpf").stdout.splitlines()
     assert "load architecture" in lines[0]

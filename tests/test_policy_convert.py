@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from harness.daemon import REPO
 from harness.waiting import scaled
 from support.policies import BUILT_IN, policy, policy_json, run_under, verdict
 from support.results import denied, output
@@ -42,6 +43,8 @@ def test_export_then_import_changes_nothing(folder, name):
     assert "Landlock" in exported.stderr
     path, _ = imported(folder, json.loads(exported.stdout))
     assert policy_json("diff", name, path)["changes"] == []
+    before, after = policy_json("list", name, path)["policies"]
+    assert before["sha256"] == after["sha256"]
 
 
 def test_a_docker_profile_keeps_its_meaning(folder):
@@ -127,7 +130,7 @@ def test_the_keys_that_podman_adds_are_accepted(folder):
     profile = with_rule(action="SCMP_ACT_ERRNO", errno="ENOSYS", errnoRet=38, includes={}, comment="")
     path, notes = imported(folder, profile | {"defaultErrno": "EPERM", "flags": []})
     assert verdict(path, "personality") == "absent"
-    assert "defaultErrno" in notes
+    assert "defaultErrno" not in notes
 
 
 def test_control_characters_are_shown_as_escapes(folder):
@@ -137,6 +140,38 @@ def test_control_characters_are_shown_as_escapes(folder):
     for text in notes, path.read_text(), explained, refusal(folder, with_rule(**{odd: 1})):
         assert r"a\u{1b}[2J\u{9b}\u{202e}" in text
         assert text.replace("\n", "").isprintable()
+
+
+def test_a_comment_keeps_its_text(folder):
+    path = folder / "imported.toml"
+    policy("import", REPO / "tests/cases/policies/comment.json", "-o", path)
+    assert policy_json("explain", path, "keyctl")["rules"][0]["reason"] == "line one\nline\u00a0two"
+
+
+def test_a_typo_is_an_error_where_it_lets_a_call_through(folder):
+    profile = json.loads((REPO / "tests/cases/policies/typo-deny.json").read_text())
+    assert 'did you mean "ptrace"' in refusal(folder, profile)
+
+    profile["syscalls"][0]["names"] = ["vm86", "umount", "clock_settime64", "stime"]
+    assert "4 of their calls" in imported(folder, profile)[1]
+
+    _, notes = imported(folder, with_rule(names=["unmae", "chown32"]))
+    assert 'did you mean "uname"' in notes.splitlines()[0]
+
+
+def test_another_format_is_named(folder):
+    threads = {"vmm": {"default_action": "trap", "filter_action": "allow", "filter": [{"syscall": "read"}]}}
+    assert "Firecracker" in refusal(folder, threads)
+
+
+def test_an_import_that_cannot_load_fails():
+    profile = {
+        "defaultAction": "SCMP_ACT_ERRNO",
+        "syscalls": [{"names": ["read"], "action": "SCMP_ACT_ALLOW"}],
+    }
+    done = policy("import", "-", stdin=json.dumps(profile), status=1)
+    assert "sendmsg" in done.stderr.splitlines()[-1]
+    assert 'calls = ["read"]' in done.stdout
 
 
 def test_combining_marks_stay_text(folder):

@@ -41,6 +41,11 @@ def test_it_says_what_it_does_not_cover(learned):
     assert "that these runs did not use are refused" in learned.read_text().splitlines()[0]
 
 
+def test_it_claims_nothing_that_is_true_only_of_its_base(learned):
+    assert "Arguments are not learned" in learned.read_text()
+    assert "Allocators and just-in-time compilers" not in learned.read_text()
+
+
 def test_it_is_clean_and_within_its_base(learned):
     policy("check", learned, "--deny-warnings")
     policy("diff", "default", learned, "--fail-on-widening")

@@ -19,7 +19,8 @@ pub struct Cube {
 }
 
 impl Cube {
-    fn on(arg: u8, mask: u64, value: u64) -> Self {
+    /// The calls in which the bits `mask` of one argument are as in `value`.
+    pub fn on(arg: u8, mask: u64, value: u64) -> Self {
         let mut cube = Self::default();
         cube.mask[usize::from(arg)] = mask;
         cube.value[usize::from(arg)] = value & mask;
@@ -85,9 +86,7 @@ pub fn of_conditions(conditions: &[Condition]) -> Result<Vec<Cube>, TooComplex> 
     let mut cubes = vec![Cube::default()];
     for condition in conditions {
         let more = of_condition(condition);
-        let intersections =
-            cubes.iter().flat_map(|cube| more.iter().filter_map(|other| cube.intersect(other)));
-        cubes = intersections.take(BUDGET).collect();
+        cubes = intersection(&cubes, &more).take(BUDGET).collect();
         if cubes.len() == BUDGET {
             return Err(TooComplex);
         }
@@ -102,6 +101,11 @@ pub fn allowed(rule: &Rule) -> Result<Vec<Cube>, TooComplex> {
     }
     let each = rule.allowed_when.iter().map(|clause| of_conditions(&clause.conditions));
     Ok(each.collect::<Result<Vec<_>, _>>()?.concat())
+}
+
+/// What is in both `ours` and `theirs`.
+pub fn intersection(ours: &[Cube], theirs: &[Cube]) -> impl Iterator<Item = Cube> {
+    ours.iter().flat_map(move |cube| theirs.iter().filter_map(move |other| cube.intersect(other)))
 }
 
 /// What is in `cubes` and not in `taken`.
@@ -121,6 +125,11 @@ pub fn subtract(cubes: &[Cube], taken: &[Cube]) -> Result<Vec<Cube>, TooComplex>
 /// Whether `inner` is certainly a subset of `outer`. False if that is too complex to decide.
 pub fn is_subset(inner: &[Cube], outer: &[Cube]) -> bool {
     subtract(inner, outer).is_ok_and(|left| left.is_empty())
+}
+
+/// Whether a rule certainly allows its call whatever the arguments.
+pub fn allows_all_arguments(rule: &Rule) -> bool {
+    allowed(rule).is_ok_and(|allowed| is_subset(&[Cube::default()], &allowed))
 }
 
 /// Arguments on both sides of each condition of a rule, with the others holding where they can.

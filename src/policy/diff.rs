@@ -1,6 +1,6 @@
 //! How one policy differs from another in what it enforces, however each is written.
 
-use super::cubes::{self, Cube, TooComplex};
+use super::cubes::{self, TooComplex, allows_all_arguments};
 use super::{Args, Policy, Right, Rule};
 use crate::job::name_of;
 use serde::Serialize;
@@ -66,10 +66,6 @@ fn path_change(direction: Direction, subject: String, before: &str, after: &str)
 fn allowed_only_by(rule: &Rule, other: &Rule) -> Result<Option<Args>, TooComplex> {
     let difference = cubes::subtract(&cubes::allowed(rule)?, &cubes::allowed(other)?)?;
     Ok(difference.first().map(|cube| cube.value))
-}
-
-fn allows_all_arguments(rule: &Rule) -> bool {
-    cubes::allowed(rule).is_ok_and(|allowed| cubes::is_subset(&[Cube::default()], &allowed))
 }
 
 fn of_call(call: &str, before: &Rule, after: &Rule) -> Option<Change> {

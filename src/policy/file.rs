@@ -46,8 +46,10 @@ pub struct PolicyFile {
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Accept")]
 struct AcceptFile {
-    /// Calls and paths.
-    risks: Vec<String>,
+    /// Each is a finding's id, or `ID:SUBJECT` for one call or path alone. A call or a path by itself accepts that it is
+    /// allowed.
+    #[schemars(with = "Vec<String>")]
+    risks: Vec<Spanned<String>>,
     /// Why they are acceptable.
     #[schemars(with = "String")]
     reason: Spanned<String>,
@@ -81,8 +83,18 @@ pub fn schema() -> schemars::Schema {
     schemars::schema_for!(PolicyFile)
 }
 
+/// Whether a file is a JSON object, such as a seccomp profile. No TOML file starts with a brace.
+pub fn is_json(document: &Document) -> bool {
+    document.text.trim_start().starts_with('{')
+}
+
 impl PolicyFile {
     pub fn parse(document: &Document) -> Result<Self, Located> {
+        if is_json(document) {
+            let message = "this is JSON, and a policy is TOML; if it is a seccomp profile, import it first with \
+                           `cordon policy import`";
+            return Err(document.error(0, message));
+        }
         let file: Self = document.parse()?;
         document.check_version(file.version.as_ref())?;
         if file.extends.is_none() && file.groups.is_empty() && file.paths.is_empty() {
@@ -125,7 +137,10 @@ impl PolicyFile {
             if let Err(fault) = check_reason(&reason, document) {
                 faults.push(fault);
             }
-            policy.accepted.extend(risks.into_iter().map(|risk| (risk, reason.get_ref().clone())));
+            for risk in risks {
+                policy.accepted_at.insert(risk.get_ref().clone(), document.error(risk.span().start, ""));
+                policy.accepted.insert(risk.into_inner(), reason.get_ref().clone());
+            }
         }
         faults.sort_by_key(|fault| (fault.line, fault.column));
         // A faulty condition is met once for each call of its group.

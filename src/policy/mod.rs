@@ -5,6 +5,7 @@ pub mod bpf;
 mod condition_file;
 pub mod constants;
 pub mod cubes;
+pub mod describe;
 pub mod diff;
 mod faults;
 mod file;
@@ -17,6 +18,7 @@ mod paths;
 mod resolved;
 mod rule;
 mod set;
+mod signatures;
 pub mod syscalls;
 #[cfg(test)]
 mod tests;
@@ -24,8 +26,8 @@ mod usable;
 pub mod write;
 
 pub use faults::Faults;
-pub use file::schema;
+pub use file::{is_json, schema};
 pub use paths::{Paths, RUNTIME_PATHS, Right};
-pub use resolved::{LAUNCH_CALLS, Policy};
+pub use resolved::{EXEMPT_CALLS, LAUNCH_CALLS, Policy};
 pub use rule::{Action, Args, Clause, Condition, Rule, RuleSource, Test, number};
 pub use set::{PolicySet, internal};

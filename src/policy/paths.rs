@@ -29,6 +29,10 @@ impl Right {
     }
 }
 
+fn covers(folder: &str, path: &str) -> bool {
+    folder == "/" || Path::new(path).starts_with(folder)
+}
+
 /// Each path with where it was written.
 #[derive(Clone, Debug, Default)]
 pub struct Paths(pub BTreeMap<Right, BTreeMap<String, Located>>);
@@ -45,11 +49,24 @@ impl Paths {
     /// Whether some rule gives `right` on `path`. `Read` asks only about reading files; ask about `List`
     /// separately.
     pub fn grants(&self, right: Right, path: &str) -> bool {
-        let covers = |folder: &str| folder == "/" || Path::new(path).starts_with(folder);
         Right::ALL
             .into_iter()
             .filter(|held| held.includes(right))
-            .any(|held| self.listed(held).any(|(folder, _)| covers(folder)))
+            .any(|held| self.listed(held).any(|(folder, _)| covers(folder, path)))
+    }
+
+    /// The paths that have `right` only because they are listed under another right, which includes it.
+    pub fn implied(&self, right: Right) -> Vec<&str> {
+        let is_listed = |path: &str| self.listed(right).any(|(folder, _)| covers(folder, path));
+        let mut implied = Vec::new();
+        for held in Right::ALL.into_iter().filter(|held| held.includes(right)) {
+            for (path, _) in self.listed(held) {
+                if !is_listed(path) && !implied.contains(&path) {
+                    implied.push(path);
+                }
+            }
+        }
+        implied
     }
 
     pub fn lists(&self) -> BTreeMap<Right, Vec<&str>> {

@@ -3,12 +3,16 @@
 use super::paths::Paths;
 use super::rule::{Action, Rule};
 use super::syscalls::Arch;
+use crate::document::Located;
 use sha2::{Digest, Sha256};
 use std::collections::BTreeMap;
 
 /// The system calls that the launcher makes between loading the filter and starting the job. Every policy
 /// must allow them.
 pub const LAUNCH_CALLS: [&str; 7] = ["read", "close", "sendmsg", "brk", "mmap", "munmap", "exit_group"];
+
+/// The kernel lets these past every filter, for its own tracing.
+pub const EXEMPT_CALLS: [&str; 2] = ["uretprobe", "uprobe"];
 
 /// A policy after inheritance. A call with no rule is refused.
 #[derive(Clone, Debug, Default)]
@@ -18,8 +22,10 @@ pub struct Policy {
     pub purpose: String,
     pub rules: BTreeMap<String, Rule>,
     pub paths: Paths,
-    /// Risky calls and paths that it means to allow, each with its reason.
+    /// The risks that it means to take, each with its reason.
     pub accepted: BTreeMap<String, String>,
+    /// Where each of `accepted` was written, for a policy that was read from files.
+    pub accepted_at: BTreeMap<String, Located>,
 }
 
 impl Policy {

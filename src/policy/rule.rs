@@ -44,7 +44,7 @@ pub struct Clause {
     pub origin: RuleSource,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Condition {
     pub arg: u8,
     /// Whether all 64 bits are compared. Most arguments are C `int`s, whose upper half the kernel ignores.
@@ -52,7 +52,7 @@ pub struct Condition {
     pub test: Test,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Test {
     Is(u64),
@@ -81,6 +81,14 @@ impl Rule {
         match self.matching_clause(args) {
             Some(index) => (Action::Allow, self.allowed_when.get(index)),
             None => (self.otherwise, None),
+        }
+    }
+
+    /// The group that decides on these arguments, if any does.
+    pub fn source_of(&self, args: &Args) -> Option<&RuleSource> {
+        match self.decide(args).1 {
+            Some(clause) => Some(&clause.origin),
+            None => self.origin.as_ref(),
         }
     }
 

@@ -60,9 +60,13 @@ impl PolicySet {
         if !self.means_file(name_or_file) {
             return self.get(name_or_file);
         }
-        let path = Path::new(name_or_file);
-        let name = path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
-        Ok(self.resolve(&name, &Document::read(path)?)?)
+        Ok(self.of_file(&Document::read(Path::new(name_or_file))?)?)
+    }
+
+    /// The policy in a file that has been read. It is named after the file.
+    pub fn of_file(&self, document: &Document) -> Result<Policy, Faults> {
+        let name = Path::new(&document.name).file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+        self.resolve(&name, document)
     }
 
     pub(super) fn resolve(&self, name: &str, document: &Document) -> Result<Policy, Faults> {

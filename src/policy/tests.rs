@@ -109,7 +109,8 @@ proptest! {
 fn built_in_policies_have_no_findings() {
     let set = PolicySet::load(None).unwrap();
     for name in set.names() {
-        let findings = lint::findings(&set.get(name).unwrap());
+        let findings =
+            lint::findings(&set.get(name).unwrap(), &set.get("default").unwrap(), lint::Confines::Job);
         assert_eq!(findings.iter().map(|finding| finding.place.to_string()).collect::<Vec<_>>(), [""; 0]);
     }
 }

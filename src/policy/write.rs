@@ -1,6 +1,7 @@
 //! Writes a policy as a file that stands alone, for `learn` and `import`.
 
 use super::{Action, Condition, Policy, RuleSource, Test};
+use crate::document::escape_for_terminal;
 use crate::job::name_of;
 
 const LINE_WIDTH: usize = 110;
@@ -15,7 +16,7 @@ struct Group<'a> {
 
 /// `notes` open the file, as comments.
 pub fn to_toml(policy: &Policy, notes: &[String]) -> String {
-    let comment = |note: &String| format!("# {}\n", note.replace(char::is_control, " "));
+    let comment = |note: &String| format!("# {}\n", escape_for_terminal(note));
     let mut text: String = notes.iter().map(comment).collect();
     text += &format!("version = 1\npurpose = {}\n\n[paths]\n", toml_string(&policy.purpose));
     for (right, paths) in policy.paths.lists() {
@@ -62,8 +63,12 @@ fn groups(policy: &Policy) -> Vec<Group<'_>> {
 }
 
 fn toml_string(text: &str) -> String {
-    // JSON's escapes are all TOML's too, but it leaves DEL and the C1 controls bare.
-    let escape = |c: char| if c.is_control() { format!("\\u{:04X}", u32::from(c)) } else { c.to_string() };
+    // JSON's escapes are all TOML's too, but it leaves DEL, the C1 controls and invisible characters bare.
+    let escape = |c: char| match u32::from(c) {
+        _ if escape_for_terminal(&c.to_string()) == c.to_string() => c.to_string(),
+        code @ ..=0xFFFF => format!("\\u{code:04X}"),
+        code => format!("\\U{code:08X}"),
+    };
     serde_json::Value::from(text).to_string().chars().map(escape).collect()
 }
 

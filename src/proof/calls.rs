@@ -9,7 +9,7 @@
 use super::report::{Disagreement, Proof};
 use crate::confinement::instructions;
 use crate::policy::syscalls::{Arch, TABLE_END, X32_BIT};
-use crate::policy::{Action, Args, Policy, bpf, cubes};
+use crate::policy::{Action, Args, EXEMPT_CALLS, Policy, bpf, cubes};
 use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
@@ -23,8 +23,6 @@ use std::os::fd::{AsFd, AsRawFd};
 use wire::Fd;
 use wire::channel::Channel;
 
-/// The kernel lets these past every filter, for its own tracing.
-const EXEMPT: [&str; 2] = ["uretprobe", "uprobe"];
 /// The errno with which the listener answers. No filter returns it, so it shows that a call was notified.
 const NOTIFIED_ERRNO: i32 = 4000;
 /// The errno that replaces a verdict that kills.
@@ -54,7 +52,7 @@ fn cases(policy: &Policy) -> Vec<Case> {
             cases.push(without_args(format!("unknown call {number}"), number, Action::Absent));
             continue;
         };
-        if EXEMPT.contains(&call) {
+        if EXEMPT_CALLS.contains(&call) {
             continue;
         }
         let rule = policy.rule(call);
@@ -83,7 +81,9 @@ pub fn replay(policy: &Policy, filter: &[sock_filter], proof: &mut Proof) -> Res
     let second = run_pass(&cases, filter, true)?;
     let notified = Observation::Returned(-i64::from(NOTIFIED_ERRNO));
     if Arch::NATIVE == Arch::X86_64 {
-        proof.skipped.push(format!("{}, which the kernel exempts from every filter", EXEMPT.join(" and ")));
+        proof
+            .skipped
+            .push(format!("{}, which the kernel exempts from every filter", EXEMPT_CALLS.join(" and ")));
     }
     for (case, seen) in cases.into_iter().zip(first.into_iter().zip(second)) {
         let errno = |number: i32| seen.0 == Observation::Returned(-i64::from(number));

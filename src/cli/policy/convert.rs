@@ -1,7 +1,7 @@
 //! `cordon policy export` and `import`
 
-use super::context::Context;
-use crate::document::Document;
+use super::context::{Context, EXIT_FINDINGS, to_json};
+use crate::document::{Document, escape_for_terminal};
 use crate::policy::filter::{FilterMode, compile};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, bpf, oci, write};
@@ -45,7 +45,7 @@ impl Output {
         report["notes"] = json!(notes);
         if !context.json {
             for note in notes {
-                eprintln!("note: {}", note.replace(char::is_control, " "));
+                eprintln!("note: {}", escape_for_terminal(note));
             }
         }
         context.show(&report, []).map(|()| 0)
@@ -63,9 +63,12 @@ enum Format {
 
 #[derive(clap::Args)]
 pub struct ExportArgs {
+    /// The policy to export: a name or a file
     policy: String,
+    /// What to write
     #[arg(long, default_value = "oci", ignore_case = true)]
     format: Format,
+    /// The architecture that the filter is for
     #[arg(long, default_value_t = Arch::NATIVE)]
     pub arch: Arch,
     #[command(flatten)]
@@ -73,11 +76,11 @@ pub struct ExportArgs {
 }
 
 pub fn export(context: &Context, args: &ExportArgs) -> Result<u8> {
-    let policy = context.set.open(&args.policy)?;
+    let policy = context.open(&args.policy)?;
     let (content, report, mut notes) = match args.format {
         Format::Oci => {
             let (profile, notes) = oci::export(&policy, args.arch)?;
-            (format!("{}\n", serde_json::to_string_pretty(&profile)?).into_bytes(), json!(profile), notes)
+            (format!("{}\n", to_json(&profile)?).into_bytes(), json!(profile), notes)
         }
         Format::Bpf => {
             let bytes = bpf::to_bytes(&compile(&policy, args.arch, FilterMode::Direct)?);
@@ -100,8 +103,9 @@ pub fn export(context: &Context, args: &ExportArgs) -> Result<u8> {
 
 #[derive(clap::Args)]
 pub struct ImportArgs {
-    /// A seccomp profile, or a container's config.json
+    /// A seccomp profile, or a container's config.json; - for standard input
     profile: PathBuf,
+    /// The architecture whose rules to take, where the profile tells them apart
     #[arg(long, default_value_t = Arch::NATIVE)]
     arch: Arch,
     /// Only `oci` can be imported
@@ -114,7 +118,19 @@ pub struct ImportArgs {
 pub fn import(context: &Context, args: &ImportArgs) -> Result<u8> {
     let path = if args.profile.as_os_str() == "-" { "/dev/stdin".as_ref() } else { args.profile.as_path() };
     let (policy, mut notes) = oci::import(&Document::read(path)?, args.arch, &context.set.get("default")?)?;
-    notes.extend(policy.unusable().map(|fault| fault.message));
+    let fault = policy.unusable().map(|fault| fault.message);
+    if let Some(fault) = &fault {
+        notes.insert(0, fault.clone());
+    }
     let text = write::to_toml(&policy, &notes);
-    args.output.deliver(context, text.as_bytes(), json!({ "policy": text }), &notes)
+    let report = json!({ "policy": text, "usable": fault.is_none() });
+    args.output.deliver(context, text.as_bytes(), report, &notes)?;
+    if let Some(fault) = fault {
+        eprintln!(
+            "error: the policy is written, but cordon will not load it: {}. Edit it, then run `cordon policy check`",
+            escape_for_terminal(&fault)
+        );
+        return Ok(EXIT_FINDINGS);
+    }
+    Ok(0)
 }

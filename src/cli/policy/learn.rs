@@ -8,8 +8,9 @@ use crate::cli::sandbox::without_daemon;
 use crate::config::{Config, Waiver, units};
 use crate::job::{Job, JobResult, LimitChoices, Status, name_of};
 use crate::policy::filter::FilterMode;
+use crate::policy::lint::{self, Confines};
 use crate::policy::syscalls::Arch;
-use crate::policy::{Action, LAUNCH_CALLS, Policy, Right, Rule, lint, write};
+use crate::policy::{Action, LAUNCH_CALLS, Policy, Right, Rule, write};
 use crate::runner::{Control, Runner};
 use anyhow::{Context as _, Result, ensure};
 use serde_json::json;
@@ -21,7 +22,7 @@ const BY_CHANCE: [&str; 2] = ["rt_sigreturn", "restart_syscall"];
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The program is run several times, each in a fresh cell. Only what these runs do is learned."
+    after_help = "The program is run several times, each in a fresh cell. Only what these runs do is learned. A call that they make keeps the base policy's conditions, and gets no narrower ones."
 )]
 pub struct Args {
     /// The program, or - for standard input
@@ -161,8 +162,9 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
             }
         }
     }
-    let risks = lint::risks(&policy);
-    policy.accepted.retain(|subject, _| risks.iter().any(|risk| risk.subject == *subject));
+    let findings = lint::review(&policy, &context.set.get("default")?, Confines::Job);
+    policy.accepted.retain(|name, _| findings.iter().any(|finding| finding.is_covered_by(name)));
+    replace_reasons(&mut policy, &base.name);
     policy.purpose = format!("Runs {}", args.file.file_name().unwrap_or_default().to_string_lossy());
 
     let mut notes = vec![format!(
@@ -170,6 +172,10 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
         Arch::NATIVE,
         base.name
     )];
+    notes.push(format!(
+        "Arguments are not learned: a call keeps each rule of {} that it met, whole, so ioctl or prctl may allow far more than the program used.",
+        base.name
+    ));
     notes.extend(
         first
             .denied
@@ -183,6 +189,24 @@ pub fn main(context: &Context, args: &Args) -> Result<u8> {
         json!({ "policy": text, "allowed_calls": policy.allowed_calls(Arch::NATIVE) }),
         &notes,
     )
+}
+
+/// The base's reasons speak of calls and groups that the learned policy may lack, so they would not be true of it.
+fn replace_reasons(policy: &mut Policy, base: &str) {
+    let used = format!("The program, or starting it, needs these. The rule is that of the {base} policy.");
+    let kept = format!("As in the {base} policy.");
+    for rule in policy.rules.values_mut() {
+        for clause in &mut rule.allowed_when {
+            clause.origin.reason = used.as_str().into();
+        }
+        if let Some(origin) = &mut rule.origin {
+            let reason = if rule.otherwise == Action::Allow { &used } else { &kept };
+            origin.reason = reason.as_str().into();
+        }
+    }
+    for reason in policy.accepted.values_mut() {
+        *reason = format!("The {base} policy accepts this.");
+    }
 }
 
 /// `base`, allowing only what was `made`: each call's number, with the clause that allowed it.

@@ -1,6 +1,7 @@
 //! A policy as a profile that allows exactly the same calls.
 
 use super::profile::{Argument, ENOSYS, EPERM, Entry, Extension, Profile};
+use super::wording;
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, Condition, Policy, Rule, RuleSource, Test};
@@ -33,6 +34,7 @@ pub fn export(policy: &Policy, arch: Arch) -> Result<(Profile, Vec<String>)> {
             purpose: policy.purpose.clone(),
             paths: paths.collect(),
             accept: policy.accepted.clone(),
+            conditions: wording::of_policy(policy),
         }),
         ..Profile::default()
     };

@@ -1,16 +1,20 @@
 //! A profile as a policy. Where the two differ, the policy is the stricter, and a note says so.
 
+use super::format::read_profile;
+use super::left_out::LeftOut;
 use super::profile::{Argument, ENOSYS, EPERM, Entry, Profile, Scope};
-use crate::document::{Document, Located, closest, escape_for_terminal, with_suggestion};
+use super::wording;
+use crate::document::{Document, Located, closest, escape_for_terminal};
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::{Arch, known_names};
 use crate::policy::{Action, Clause, Condition, Policy, Rule, RuleSource, Test};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Keys of a profile that have no bearing on which calls it allows.
-const INERT_KEYS: [&str; 7] =
-    ["defaultErrno", "flags", "listenerPath", "listenerMetadata", "comment", "description", "$schema"];
+/// Keys of a profile that are only for its readers.
+const REMARKS: [&str; 3] = ["comment", "description", "$schema"];
+/// Keys of a profile that say how a filter is loaded, and not which calls it allows.
+const LOADING_KEYS: [&str; 3] = ["flags", "listenerPath", "listenerMetadata"];
 
 /// One entry, for one call. With no conditions, it covers every use.
 type Case = (Action, Clause);
@@ -18,27 +22,18 @@ type Case = (Action, Clause);
 struct Reader<'a> {
     document: &'a Document,
     arch: Arch,
+    /// Where the policy treats a call otherwise than the profile does.
     notes: BTreeSet<String>,
+    left_out: LeftOut,
 }
 
-/// Returns the policy, and notes on where it differs from the profile. `base` supplies the paths, unless
-/// cordon exported the profile.
+/// Returns the policy, and notes on where it differs from the profile, changes of meaning first. `base`
+/// supplies the paths, unless cordon exported the profile.
 pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy, Vec<String>)> {
-    let mut json: serde_json::Value =
-        serde_json::from_str(&document.text).with_context(|| format!("{} is not JSON", document.name))?;
-    // A container's whole config.json will do.
-    let json = json.pointer_mut("/linux/seccomp").map(serde_json::Value::take).unwrap_or(json);
-    let profile: Profile = serde_path_to_error::deserialize(json)
-        .map_err(|error| {
-            anyhow!(escape_for_terminal(&format!(
-                "{}: {}",
-                error.path(),
-                with_suggestion(&error.inner().to_string())
-            )))
-        })
-        .with_context(|| format!("{} is no seccomp profile", document.name))?;
-    let mut reader = Reader { document, arch, notes: BTreeSet::new() };
+    let profile = read_profile(document)?;
+    let mut reader = Reader { document, arch, notes: BTreeSet::new(), left_out: LeftOut::default() };
     let rules = reader.rules(&profile).with_context(|| document.name.clone())?;
+    let mut notes: Vec<String> = reader.notes.into_iter().chain(reader.left_out.summary()).collect();
     let mut policy =
         Policy { rules, purpose: "Imported from a seccomp profile".to_owned(), ..Policy::default() };
     match profile.cordon {
@@ -48,31 +43,27 @@ pub fn import(document: &Document, arch: Arch, base: &Policy) -> Result<(Policy,
                     policy.paths.add(*right, path);
                 }
             }
-            policy.purpose = escape_for_terminal(&own.purpose);
+            policy.purpose = own.purpose;
+            wording::restore(&mut policy.rules, &own.conditions);
             policy.accepted = own.accept;
         }
         None => {
-            reader
-                .notes
-                .insert(format!("a profile has no paths, so they are those of the {} policy", base.name));
+            notes.push(format!("a profile has no paths, so they are those of the {} policy", base.name));
             policy.paths = base.paths.clone();
             policy.accepted = base.accepted.clone();
         }
     }
-    Ok((policy, reader.notes.into_iter().collect()))
+    Ok((policy, notes.iter().map(|note| escape_for_terminal(note)).collect()))
 }
 
 impl Reader<'_> {
     fn rules(&mut self, profile: &Profile) -> Result<BTreeMap<String, Rule>> {
-        let default =
-            self.action(&profile.default_action, profile.default_errno_ret).context("defaultAction")?;
-        if profile.other.contains_key("archMap") || profile.architectures.iter().flatten().count() > 1 {
-            self.note(
-                "other architectures are left out: calls through the 32-bit and x32 entries always end a job",
-            );
-        }
-        for key in profile.other.keys().filter(|key| *key != "archMap") {
-            if !INERT_KEYS.contains(&key.as_str()) && !key.starts_with("x-") {
+        let errno = self.errno(profile.default_errno.as_deref(), profile.default_errno_ret);
+        let default = self.action(&profile.default_action, errno, "other calls").context("defaultAction")?;
+        self.left_out.has_other_architectures =
+            profile.other.contains_key("archMap") || profile.architectures.iter().flatten().count() > 1;
+        for key in profile.other.keys().filter(|key| *key != "archMap" && !REMARKS.contains(&key.as_str())) {
+            if !LOADING_KEYS.contains(&key.as_str()) && !key.starts_with("x-") {
                 let likely = closest(key, ["syscalls", "architectures", "archMap", "defaultErrnoRet"]);
                 let advice = likely.map_or("remove it".to_owned(), |key| format!("did you mean {key:?}?"));
                 bail!("{key:?} is no key of a seccomp profile, and may hold rules; {advice}");
@@ -80,7 +71,6 @@ impl Reader<'_> {
             self.note(format!("{key:?} cannot be expressed, and is left out"));
         }
         let mut cases = BTreeMap::<&str, Vec<Case>>::new();
-        let mut unknown = BTreeSet::new();
         for (index, entry) in profile.syscalls.iter().flatten().enumerate() {
             let names: Vec<&str> = entry.names.iter().chain(&entry.name).map(String::as_str).collect();
             let entry_cases =
@@ -95,17 +85,9 @@ impl Reader<'_> {
                 let meant = if forbids { name.trim().to_lowercase() } else { name.to_owned() };
                 match known_names().get(meant.as_str()) {
                     Some(call) => cases.entry(call).or_default().extend(entry_cases.iter().cloned()),
-                    None => {
-                        unknown.insert(name);
-                    }
+                    None => self.left_out.add_name(&meant, index, forbids),
                 }
             }
-        }
-        if !unknown.is_empty() {
-            self.note(format!(
-                "these are no calls of x86_64 or aarch64, and are left out: {}",
-                Vec::from_iter(unknown).join(", ")
-            ));
         }
         if default != Action::Refuse {
             self.note("defaultAction is spelt out for each call that cordon knows; a newer one gets ENOSYS");
@@ -117,22 +99,39 @@ impl Reader<'_> {
             default,
             Clause { conditions: Vec::new(), origin: self.origin(usize::MAX, "default action", None) },
         );
-        cases
-            .into_iter()
-            .map(|(call, cases)| Ok((call.to_owned(), self.rule(call, cases, &fallback)?)))
-            .collect()
+        let mut rules = BTreeMap::new();
+        for (call, cases) in cases {
+            rules.insert(call.to_owned(), self.rule(call, cases, &fallback)?);
+        }
+        self.notes.extend(self.left_out.misspellings(default, &rules)?);
+        Ok(rules)
+    }
+
+    /// The errno that is given as a number, or else by Podman's name for it.
+    fn errno(&mut self, name: Option<&str>, number: Option<u32>) -> Option<u32> {
+        let Some(name) = name.filter(|name| !name.is_empty()) else { return number };
+        let named = match name {
+            "EPERM" => Some(EPERM),
+            "ENOSYS" => Some(ENOSYS),
+            _ => name.parse().ok(),
+        };
+        match (named, number) {
+            (Some(named), Some(number)) if named != number => {
+                self.note(format!("the errno {name:?} is given with the number {number}, which is used"));
+            }
+            (None, None) => self.note(format!("the errno {name:?} becomes EPERM")),
+            _ => {}
+        }
+        number.or(named)
     }
 
     fn cases(&mut self, index: usize, entry: &Entry, names: &[&str]) -> Result<Vec<Case>> {
         ensure!(!names.is_empty(), "it has no `names`");
-        if let (Some(errno), None) = (&entry.errno, entry.errno_ret) {
-            self.note(format!("the errno {errno:?} is left out, since only `errnoRet` is read"));
-        }
-        if let Some(why) = self.out_of_scope(entry) {
-            self.note(format!("the rule for {} is left out: it {why}", names.join(", ")));
+        if !self.applies_to_jobs(entry, names) {
             return Ok(Vec::new());
         }
-        let action = self.action(&entry.action, entry.errno_ret)?;
+        let errno = self.errno(entry.errno.as_deref(), entry.errno_ret);
+        let action = self.action(&entry.action, errno, &names.join(", "))?;
         let arguments = entry.args.as_deref().unwrap_or_default();
         let conditions: Vec<_> = arguments.iter().map(condition).collect::<Result<_>>()?;
         // runc takes the conditions as alternatives when two are on one argument.
@@ -155,9 +154,9 @@ impl Reader<'_> {
             .collect())
     }
 
-    /// Why the entry does not apply to a job, if it does not. Docker limits some entries to certain
-    /// capabilities, architectures or kernels, and a job has no capabilities.
-    fn out_of_scope(&mut self, entry: &Entry) -> Option<String> {
+    /// Docker limits some entries to certain capabilities, architectures or kernels, and a job has no
+    /// capabilities.
+    fn applies_to_jobs(&mut self, entry: &Entry, names: &[&str]) -> bool {
         let none = Scope::default();
         let includes = entry.includes.as_ref().unwrap_or(&none);
         let excludes = entry.excludes.as_ref().unwrap_or(&none);
@@ -170,17 +169,35 @@ impl Reader<'_> {
                 .map(|arches| arches.iter().any(|arch| arch == ours))
         };
         if let Some(caps) = includes.caps.as_ref().filter(|caps| !caps.is_empty()) {
-            return Some(format!("needs {}", caps.join(", ")));
-        } else if lists_ours(includes) == Some(false) || lists_ours(excludes) == Some(true) {
-            return Some(format!("is not for {ours}"));
+            self.left_out.capabilities.extend(caps.iter().cloned());
+            return false;
+        }
+        let calls = names.join(", ");
+        if lists_ours(includes) == Some(false) || lists_ours(excludes) == Some(true) {
+            let forbids = !entry.action.to_uppercase().contains("ALLOW");
+            if forbids && self.arch.calls().any(|(_, call)| names.contains(&call)) {
+                self.note(format!(
+                    "the rule that forbids {calls} is left out: its `arches` rule out {ours:?}"
+                ));
+            } else {
+                self.left_out.foreign_calls.extend(names.iter().map(|name| (*name).to_owned()));
+            }
+            return false;
+        }
+        if let Some(version) = &excludes.min_kernel {
+            self.note(format!("the rule for {calls} is left out: it is for kernels before {version}"));
+            return false;
         }
         if let Some(version) = &includes.min_kernel {
-            self.note(format!("a rule for Linux {version} and later is applied on every kernel"));
+            self.note(format!(
+                "the rule for {calls} on Linux {version} and later is applied on every kernel"
+            ));
         }
-        excludes.min_kernel.as_ref().map(|version| format!("is for kernels before {version}"))
+        true
     }
 
-    fn action(&mut self, name: &str, errno: Option<u32>) -> Result<Action> {
+    /// `calls` says in a note what the action is for.
+    fn action(&mut self, name: &str, errno: Option<u32>, calls: &str) -> Result<Action> {
         let (action, differs) = match (name.trim().to_uppercase().trim_start_matches("SCMP_ACT_"), errno) {
             ("ALLOW", _) => (Action::Allow, None),
             ("ERRNO", None | Some(EPERM)) => (Action::Refuse, None),
@@ -198,7 +215,7 @@ impl Reader<'_> {
             _ => bail!("{name:?} is no seccomp action"),
         };
         if let Some(how) = differs {
-            self.note(format!("{name} {how}"));
+            self.note(format!("{name} {how}, for {calls}"));
         }
         Ok(action)
     }
@@ -272,14 +289,14 @@ impl Reader<'_> {
             .filter(|(_, reason)| !reason.trim().is_empty())
             .unwrap_or((name, comment));
         RuleSource {
-            group: escape_for_terminal(group).into(),
-            reason: escape_for_terminal(reason).into(),
+            group: group.into(),
+            reason: reason.into(),
             place: Located { line: index, ..Located::default() },
         }
     }
 
     fn note(&mut self, text: impl Into<String>) {
-        self.notes.insert(escape_for_terminal(&text.into()));
+        self.notes.insert(text.into());
     }
 }
 

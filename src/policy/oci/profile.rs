@@ -1,5 +1,6 @@
 //! The JSON of a seccomp profile.
 
+use super::wording::Wording;
 use crate::policy::Right;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -13,6 +14,9 @@ pub struct Profile {
     pub default_action: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub default_errno_ret: Option<u32>,
+    /// Podman's form of `default_errno_ret`: a name, such as `ENOSYS`.
+    #[serde(skip_serializing)]
+    pub default_errno: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub architectures: Option<Vec<String>>,
     pub syscalls: Option<Vec<Entry>>,
@@ -43,7 +47,7 @@ pub struct Entry {
     pub includes: Option<Scope>,
     #[serde(skip_serializing)]
     pub excludes: Option<Scope>,
-    /// Podman's name for `errno_ret`.
+    /// Podman's form of `errno_ret`: a name, such as `ENOSYS`.
     #[serde(skip_serializing)]
     pub errno: Option<String>,
 }
@@ -73,4 +77,6 @@ pub struct Extension {
     pub purpose: String,
     pub paths: BTreeMap<Right, Vec<String>>,
     pub accept: BTreeMap<String, String>,
+    #[serde(default)]
+    pub conditions: Wording,
 }

@@ -4,7 +4,7 @@ import pytest
 
 from support.policies import BUILT_IN, group, policy, policy_json, write_policy
 
-RISKY = ["ptrace", "bpf", "io_uring_setup", "userfaultfd", "keyctl", "unshare", "clone"]
+RISKY = ["ptrace", "bpf", "io_uring_setup", "userfaultfd", "keyctl", "unshare", "clone", "mount"]
 RISKS = {call: group("allow", call) for call in RISKY}
 RISKS["/dev"] = '[paths]\nexecute = ["$runtime", "/dev"]\n'
 

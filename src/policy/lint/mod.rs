@@ -26,7 +26,7 @@ pub enum Confines {
 pub fn review(policy: &Policy, default: &Policy, confines: Confines) -> Vec<Finding> {
     let mut found = conditions::find(policy);
     found.extend(widenings::find(policy, default));
-    found.extend(siblings::find(policy));
+    found.extend(siblings::find(policy, default));
     found.extend(paths::risky_rights(policy));
     if confines == Confines::Job {
         found.extend(paths::missing_from_cells(policy));

@@ -5,12 +5,23 @@ use super::finding::Finding;
 use crate::policy::cubes::allows_all_arguments;
 use crate::policy::{Action, Policy, RuleSource, describe};
 
-pub fn find(policy: &Policy) -> Vec<Finding> {
+pub fn find(policy: &Policy, default: &Policy) -> Vec<Finding> {
     let mut found = Vec::new();
     for family in CATALOG.siblings.iter().filter(|family| family.applies_to(policy)) {
-        found.extend(family.calls.iter().filter_map(|pattern| way_around(policy, family, pattern)));
+        for pattern in &family.calls {
+            // A way around a rule of `default` allows more than `default` does, and is reported as that.
+            if !is_inherited_from(default, policy, pattern.call()) {
+                found.extend(way_around(policy, family, pattern));
+            }
+        }
     }
     found
+}
+
+fn is_inherited_from(base: &Policy, policy: &Policy, call: &str) -> bool {
+    let rule = policy.rule(call);
+    let source = rule.allowed_when.first().map(|clause| &clause.origin).or(rule.origin.as_ref());
+    policy.file != base.file && source.is_some_and(|source| source.place.file == base.file)
 }
 
 /// A finding if the policy sets out to refuse or limit `pattern`, and leaves another of its family open.

@@ -61,26 +61,16 @@ fn constants_of(meaning: &'static Meaning) -> impl Iterator<Item = &'static Cons
     CONSTANTS.iter().filter(|constant| meaning.families.contains(&constant.family))
 }
 
-/// The name of `value` as this argument of `call`, on this host's architecture. An argument whose meaning depends
-/// on another, as a socket option does on its level, has no name here: use [`name_among`].
-pub fn name_of(call: &str, argument: usize, value: u64) -> Option<&'static str> {
-    let meaning = meanings(call, argument).find(|meaning| meaning.selected_by.is_none())?;
-    name_in(meaning, value)
-}
-
-/// The name of `args[argument]`, where the other arguments are known too.
+/// The name of `args[argument]` on this host's architecture. The other arguments matter where its meaning depends on
+/// them, as a socket option's does on its level.
 pub fn name_among(call: &str, argument: usize, args: &Args) -> Option<&'static str> {
     let meaning = meanings(call, argument).find(|meaning| match meaning.selected_by {
         Some((other, values)) => values.contains(&(args[other] as i32)),
         None => true,
     })?;
-    name_in(meaning, args[argument])
-}
-
-fn name_in(meaning: &'static Meaning, value: u64) -> Option<&'static str> {
     let found = constants_of(meaning).find(|constant| {
         let own = constant.value(Arch::NATIVE);
-        own == value || own & u64::from(u32::MAX) == value
+        own == args[argument] || own & u64::from(u32::MAX) == args[argument]
     });
     found.map(|constant| constant.name)
 }
@@ -241,9 +231,9 @@ mod tests {
     }
 
     #[test]
-    fn a_socket_option_is_named_only_where_its_level_is_known() {
-        assert_eq!(name_of("socket", 0, 40), Some("AF_VSOCK"));
-        assert_eq!(name_of("setsockopt", 2, 31), None);
+    fn a_socket_option_is_named_by_its_level() {
+        assert_eq!(name_among("socket", 0, &[40, 0, 0, 0, 0, 0]), Some("AF_VSOCK"));
+        assert_eq!(name_among("setsockopt", 2, &[0, 1, 31, 0, 0, 0]), Some("SO_PEERSEC"));
         assert_eq!(name_among("setsockopt", 2, &[0, 6, 31, 0, 0, 0]), Some("TCP_ULP"));
     }
 }

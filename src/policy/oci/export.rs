@@ -1,6 +1,7 @@
 //! A policy as a profile that allows exactly the same calls.
 
 use super::profile::{Argument, ENOSYS, EPERM, Entry, Extension, Profile};
+use super::wording;
 use crate::policy::cubes::{self, Cube, TooComplex};
 use crate::policy::syscalls::Arch;
 use crate::policy::{Action, Condition, Policy, Rule, RuleSource, Test};
@@ -33,6 +34,7 @@ pub fn export(policy: &Policy, arch: Arch) -> Result<(Profile, Vec<String>)> {
             purpose: policy.purpose.clone(),
             paths: paths.collect(),
             accept: policy.accepted.clone(),
+            conditions: wording::of_policy(policy),
         }),
         ..Profile::default()
     };
@@ -47,6 +49,7 @@ fn entries_for(call: &str, rule: &Rule) -> Result<Vec<Entry>, TooComplex> {
             Action::Refuse => ("SCMP_ACT_ERRNO", Some(EPERM)),
             Action::Skip => ("SCMP_ACT_ERRNO", Some(0)),
             Action::Absent => ("SCMP_ACT_ERRNO", Some(ENOSYS)),
+            Action::Invalid => ("SCMP_ACT_ERRNO", Some(libc::EINVAL as u32)),
             Action::Kill => ("SCMP_ACT_KILL_PROCESS", None),
         };
         let args = if args.is_empty() { None } else { Some(args) };

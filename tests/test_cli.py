@@ -107,7 +107,7 @@ def test_no_variable_is_needed():
 
 
 def test_a_private_umask_does_not_reach_the_cell():
-    done = cordon("run", "-l", "bash", "-c", "whoami; touch /tmp/a ~/a a", umask=0o077)
+    done = cordon("run", "-l", "bash", "-c", "whoami; touch /tmp/a ~/a a; rm a", umask=0o077)
     assert outcome(done) == (0, "job\n", "")
 
 

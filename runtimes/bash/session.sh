@@ -52,8 +52,6 @@ __cordon_receive() {
 }
 
 __cordon_begin() {
-    [[ $__cordon_code != *$'\r\n'* ]] || __cordon_code=${__cordon_code//$'\r\n'/$'\n'}
-    __cordon_code=${__cordon_code#$'\xef\xbb\xbf'}
     __cordon_running=1 __cordon_status=''
     # A here-string would add a line end.
     [[ -z $__cordon_stdin ]] || exec 0< <(builtin printf %s "$__cordon_stdin" 201<&-)

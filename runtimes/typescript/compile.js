@@ -1,4 +1,4 @@
-// Compiles a job with `tsc`, of any version from 4.7, into JavaScript that this Node runs as `main.js`.
+// Compiles a job with `tsc`, of any version from 4.7, into JavaScript that this Node runs, beside each source.
 //
 //     node compile.js TSC MAIN [SOURCE...] -- [OPTION...]
 //

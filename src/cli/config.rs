@@ -9,7 +9,10 @@ use std::path::{Path, PathBuf};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Check a configuration file, and the policies, runtimes and tools that it names
-    Check { file: PathBuf },
+    Check {
+        /// The configuration file
+        file: PathBuf,
+    },
 }
 
 /// Loads a file with the checks that `Config` cannot make itself.

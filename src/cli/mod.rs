@@ -1,11 +1,16 @@
 //! The command line: one file for each subcommand.
 
 mod audit;
+mod client;
 mod config;
 mod daemon;
 mod delegation;
 mod doctor;
 mod env;
+mod files;
+mod http;
+mod input;
+mod job_args;
 mod key;
 mod locked_folder;
 mod manual;
@@ -19,7 +24,11 @@ mod reload;
 mod run;
 mod sandbox;
 mod serve;
+mod sessions;
+mod shell;
 mod solo;
+mod status;
+mod wrong_flag;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use output::{print, print_json};
@@ -38,10 +47,16 @@ struct Cli {
 enum Command {
     /// Run one job, with no daemon
     Run(run::Args),
+    /// Open an interactive shell in a cell, with no daemon
+    Shell(shell::Args),
     /// Take jobs over HTTP and a Unix socket
     Serve(serve::Args),
     /// Have the running daemon load its files again, and wait for the outcome
     Reload(reload::Args),
+    /// Show what a running daemon is doing
+    Status(status::Args),
+    /// List, open, use and delete the sessions of a running daemon
+    Sessions(sessions::Args),
     /// Offer the tools to an MCP client on stdin and stdout, with no daemon
     Mcp(mcp::Args),
     /// Try each layer and language on this host, and say how to mend what fails
@@ -64,9 +79,15 @@ enum Command {
     #[command(subcommand)]
     Audit(audit::Command),
     /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will read them
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
-    Manpages { folder: std::path::PathBuf },
+    Manpages {
+        /// Where to write them
+        folder: std::path::PathBuf,
+    },
     /// The daemon's unprivileged half, which `serve` starts
     #[command(hide = true)]
     Gateway,
@@ -97,19 +118,24 @@ pub fn main() -> ExitCode {
         crate::log::check_level();
     }
     if matches!(command, Command::Run(_) | Command::Serve(_) | Command::Mcp(_) | Command::Doctor(_))
+        || matches!(command, Command::Shell(_))
         || matches!(&command, Command::Env(env::Command::Create(_)))
         || matches!(&command, Command::Policy(args) if args.builds_cells())
         || matches!(&command, Command::Packages(command) if command.builds_cells())
     {
         delegation::ensure_cgroup();
     }
-    let on_error = match command {
-        Command::Run(_) => run::SANDBOX_FAULT,
+    let on_error = match &command {
+        Command::Run(_) | Command::Shell(_) => job_args::SANDBOX_FAULT,
+        Command::Sessions(args) if args.passes_exit_code() => job_args::SANDBOX_FAULT,
         Command::Policy(_) => policy::TROUBLE,
         _ => 1,
     };
     let outcome = match command {
         Command::Run(args) => run::main(args),
+        Command::Shell(args) => shell::main(args),
+        Command::Status(args) => status::main(args),
+        Command::Sessions(args) => sessions::main(args),
         Command::Serve(args) => serve::main(args),
         Command::Reload(args) => reload::main(args),
         Command::Mcp(args) => mcp::main(args),
@@ -132,6 +158,6 @@ pub fn main() -> ExitCode {
 fn exit_code(outcome: anyhow::Result<u8>, on_error: u8) -> ExitCode {
     ExitCode::from(outcome.unwrap_or_else(|error| {
         eprintln!("cordon: {error:#}");
-        on_error
+        if error.is::<wrong_flag::WrongFlag>() { wrong_flag::EXIT_CODE } else { on_error }
     }))
 }

@@ -127,11 +127,19 @@ pub struct OutputFile {
     /// Absent with `return_files: "names"`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_base64: Option<String>,
+    /// For `--out`.
+    #[serde(skip)]
+    pub executable: bool,
 }
 
 impl OutputFile {
     pub fn new(path: String, content: &[u8]) -> Self {
-        Self { path, size: content.len() as u64, content_base64: Some(STANDARD.encode(content)) }
+        Self {
+            path,
+            size: content.len() as u64,
+            content_base64: Some(STANDARD.encode(content)),
+            executable: false,
+        }
     }
 }
 

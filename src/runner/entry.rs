@@ -5,6 +5,7 @@ use super::pattern::pattern;
 use crate::job::{Job, Problem, WorkPath};
 use crate::runtime::{CommandInputs, Definition, outline};
 use std::borrow::Cow;
+use std::path::Path;
 
 /// `version` is awaited only if the name depends on it.
 pub async fn entry(
@@ -23,6 +24,7 @@ pub async fn entry(
             None => true,
         }
     {
+        let name = if versions.is_some() { in_place_of(&entry.file, name)? } else { name };
         job.check_files(&name, page_bytes())?;
         entry.file = name;
     }
@@ -40,6 +42,16 @@ pub async fn entry(
         }
     }
     Ok(entry)
+}
+
+/// For a renaming that only some versions need, which is for the sake of the ending. The code stays in its folder, where
+/// its relative imports start, and keeps a name that has that ending already.
+fn in_place_of(file: &WorkPath, name: WorkPath) -> Result<WorkPath, Problem> {
+    let (old, new) = (Path::new(file.as_str()), Path::new(name.as_str()));
+    if old.extension() == new.extension() {
+        return Ok(file.clone());
+    }
+    WorkPath::new(&old.with_file_name(new).to_string_lossy()).map_err(|why| Problem::invalid("code", why))
 }
 
 /// The name that the code is saved under, as far as that is known without the runtime's version.

@@ -22,6 +22,7 @@ mod proxied;
 mod service;
 mod session;
 mod session_imports;
+mod source;
 mod stack_overflow;
 mod streams;
 mod template_trial;
@@ -36,4 +37,5 @@ pub use service::Runner;
 pub use session::{
     AgentConnection, AgentLink, CellStart, RunOptions, SessionCell, needs_agent, process_variables,
 };
+pub use source::clean_source;
 pub use verdict::{signal_name, signal_number};

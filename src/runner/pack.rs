@@ -1,12 +1,12 @@
 //! Turns a job into the archive that a cell takes, and the cell's archive into files.
 
 use super::proxied;
+use super::source::clean_source;
 use crate::archive;
 use crate::init::StartOptions;
 use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, Size, WorkPath};
 use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -23,13 +23,15 @@ pub struct Ran {
 
 /// `files` are from an archive that was collected with `returned`.
 pub fn output_files(files: Vec<InputFile>, returned: ReturnFiles) -> Vec<OutputFile> {
-    let encode = |InputFile { path, content, .. }| match (returned, <[u8; 8]>::try_from(&content[..])) {
+    let encode = |InputFile { path, content, executable }| match (returned, <[u8; 8]>::try_from(&content[..]))
+    {
         (ReturnFiles::Names, Ok(size)) => OutputFile {
             path: path.as_str().to_owned(),
             size: u64::from_le_bytes(size),
             content_base64: None,
+            executable,
         },
-        _ => OutputFile::new(path.as_str().to_owned(), &content),
+        _ => OutputFile { executable, ..OutputFile::new(path.as_str().to_owned(), &content) },
     };
     files.into_iter().map(encode).collect()
 }
@@ -43,7 +45,7 @@ pub fn archive(job: &Job, runtime: &Runtime, file: Option<&WorkPath>, argv: &[St
     let (argv, env) = with_network_and_env(job, runtime, argv.to_vec(), runtime.environment(&job.limits));
     let options =
         StartOptions { returned: job.return_files, size: Size::of(&job.limits), ..StartOptions::default() };
-    let code = source(&job.code, runtime.definition.convert_crlf);
+    let code = clean_source(&job.code, runtime).code;
     with_command(job, &wire::command::encode(&argv, &env), &options, file.map(|file| (file, &*code)))
 }
 
@@ -88,18 +90,6 @@ pub fn with_command(
     Ok(packed)
 }
 
-/// The code without what an editor added. Line ends are converted only if every one is CRLF.
-fn source(code: &[u8], convert_crlf: bool) -> Cow<'_, [u8]> {
-    let code = code.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(code);
-    let lines = || code.split_inclusive(|byte| *byte == b'\n');
-    if !convert_crlf || !lines().all(|line| line.ends_with(b"\r\n") || !line.ends_with(b"\n")) {
-        return Cow::Borrowed(code);
-    }
-    let converted =
-        lines().flat_map(|line| line.strip_suffix(b"\r\n").map_or([line, b""], |text| [text, b"\n"]));
-    Cow::Owned(converted.flatten().copied().collect())
-}
-
 /// A name that is not UTF-8 is made so, and left out in the rare case that it is then too long.
 pub fn returned_files(output: &File) -> io::Result<Vec<InputFile>> {
     let file = |(path, extent): (Vec<u8>, archive::Extent)| {
@@ -114,16 +104,4 @@ pub fn removed_files(output: &File) -> io::Result<Vec<String>> {
     let last = archive::index(output, MAX_FILES + 1)?.pop().filter(|(path, _)| path.is_empty());
     let paths = last.map(|(_, extent)| extent.read(output)).transpose()?.unwrap_or_default();
     Ok(String::from_utf8_lossy(&paths).split_terminator('\0').map(str::to_owned).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_file_saved_with_crlf_throughout_is_converted() {
-        assert_eq!(&*source(b"\xEF\xBB\xBFa\r\nb\r\nc", true), b"a\nb\nc");
-        assert_eq!(&*source(b"a\r\nb\n", true), b"a\r\nb\n");
-        assert_eq!(&*source(b"a\r\n", false), b"a\r\n");
-    }
 }

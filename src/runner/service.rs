@@ -8,6 +8,7 @@ use super::execute::Cells;
 use super::pool::{PoolSettings, PoolStatus, UnusableTemplate};
 use super::probe::{self, Versions};
 use super::session::{CellStart, SessionCell};
+use super::source::clean_source;
 use super::{check, compile, entry, pack, template_trial, warm};
 use crate::async_channel::AsyncChannel;
 use crate::disk::{DiskKind, DiskReply, DiskTask};
@@ -129,10 +130,14 @@ impl Runner {
             let ran = cells.execute(job, archive, warm, control).await?;
             Ok(JobResult { files: pack::output_files(ran.files, job.return_files), ..ran.result })
         };
-        match &runtime.definition.compile {
-            None => run(job).await,
-            Some(step) => compile::compile_then(cells, job, runtime, step, &entry, control, run).await,
+        let mut result = match &runtime.definition.compile {
+            None => run(job).await?,
+            Some(step) => compile::compile_then(cells, job, runtime, step, &entry, control, run).await?,
+        };
+        if let Some(warning) = clean_source(&job.code, runtime).warning {
+            result.add_to_message(&warning);
         }
+        Ok(result)
     }
 
     /// For a job that passed [`Self::check_session`].

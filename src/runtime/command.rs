@@ -181,7 +181,8 @@ impl Runtime {
         others: &[InputFile],
         limits: &Limits,
     ) -> Vec<String> {
-        let stem = file.as_str().rsplit_once('.').map_or(file.as_str(), |(stem, _)| stem).replace('/', ".");
+        let base = file.as_str().rsplit_once('.').map_or(file.as_str(), |(base, _)| base);
+        let stem = base.replace('/', ".");
         let is_source = |path: &&str| {
             path.rsplit_once('.')
                 .is_some_and(|(_, ending)| self.definition.extensions.iter().any(|own| own == ending))
@@ -202,7 +203,8 @@ impl Runtime {
                     for (placeholder, value) in captured {
                         word = word.replace(placeholder, value);
                     }
-                    words.push(word.replace("{stem}", &stem).replace("{file}", file.as_str()));
+                    let word = word.replace("{stem}", &stem).replace("{base}", base);
+                    words.push(word.replace("{file}", file.as_str()));
                 }
             }
         }

@@ -60,8 +60,8 @@ impl Runtimes {
         Ok(self)
     }
 
-    /// Reads the definitions, and finds their programs on the host.
-    pub fn find(Sources { folder, choices, only, .. }: &Sources) -> Result<Self> {
+    /// Reads the definitions alone, so every language counts as absent. `folder` is as in [`Sources`].
+    pub fn without_programs(folder: Option<&Path>) -> Result<Self> {
         let mut documents = BTreeMap::from_iter(Document::built_in("runtimes", BUILT_IN));
         let own_documents = folder.map(Document::read_folder).transpose()?.unwrap_or_default();
         let own_names = own_documents.iter().map(|(name, _)| name.clone()).collect();
@@ -70,6 +70,12 @@ impl Runtimes {
         let mut definitions: Vec<(String, Definition)> =
             documents.into_iter().map(parse).collect::<Result<_>>()?;
         let own_endings = precedence::prefer_own(&mut definitions, &own_names);
+        Ok(Self { absent: definitions, own_endings, ..Self::default() })
+    }
+
+    /// Reads the definitions, and finds their programs on the host.
+    pub fn find(Sources { folder, choices, only, .. }: &Sources) -> Result<Self> {
+        let Self { absent: mut definitions, own_endings, .. } = Self::without_programs(*folder)?;
         let known: Vec<_> = definitions.iter().map(|(name, _)| name.as_str()).collect();
         if let Some(name) = choices.keys().find(|name| !known.contains(&name.as_str())) {
             anyhow::bail!("[runtime.{name}] names no language; there are {}", known.join(", "));

@@ -11,6 +11,7 @@ use crate::runner::captured::Captured;
 use crate::runner::control::Control;
 use crate::runner::outputs::Outputs;
 use crate::runner::pack::{self, unpackable};
+use crate::runner::source::clean_source;
 use crate::runner::{proxied, verdict, warm};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -201,9 +202,10 @@ impl SessionCell {
         options: &RunOptions,
         interpreter: &Interpreter,
     ) -> Result<Vec<u8>, Problem> {
-        let driver = &self.cells.settings.runtime_of(job)?.definition.session;
-        let Some(driver) = driver.as_ref().filter(|driver| driver.takes_input) else {
-            return Ok(interpreter::request(&job.code, None));
+        let runtime = self.cells.settings.runtime_of(job)?;
+        let code = clean_source(&job.code, runtime).code;
+        let Some(driver) = runtime.definition.session.as_ref().filter(|driver| driver.takes_input) else {
+            return Ok(interpreter::request(&code, None));
         };
         let mut env = BTreeMap::new();
         if !job.network.is_empty() && job.network != interpreter.network {
@@ -216,7 +218,7 @@ impl SessionCell {
                 jiff::Timestamp::now().as_millisecond().saturating_add_unsigned(job.limits.timeout_ms);
             env.insert(name.clone(), deadline.to_string());
         }
-        Ok(interpreter::request(&job.code, Some((&env, &job.stdin))))
+        Ok(interpreter::request(&code, Some((&env, &job.stdin))))
     }
 
     async fn run_in(
@@ -262,6 +264,9 @@ impl SessionCell {
         let mut result =
             verdict::result(control.id.clone(), &job.limits, outcome, captured, self.isolation.clone());
         result.files = files.files;
+        if let Some(warning) = clean_source(&job.code, self.cells.settings.runtime_of(job)?).warning {
+            result.add_to_message(&warning);
+        }
         if lost_a_process && result.status != Status::MemoryLimit {
             result.add_to_message("One of the session's processes ran out of memory, and was killed.");
         }
@@ -287,8 +292,13 @@ impl SessionCell {
         Ok(Some(result))
     }
 
-    /// Fills in `files` and `files_truncated`.
-    async fn collect(&self, returned: ReturnFiles, job: &Job, result: &mut JobResult) -> Result<(), Problem> {
+    /// Fills in `files` and `files_truncated`, with what has changed since the last time.
+    pub async fn collect(
+        &self,
+        returned: ReturnFiles,
+        job: &Job,
+        result: &mut JobResult,
+    ) -> Result<(), Problem> {
         let changed = memory_file().map_err(unpackable)?;
         let operation = FileOperation::Collect { returned, disk_mb: job.limits.disk_mb };
         let done = self.files(&operation, Some(changed.try_clone().map_err(unpackable)?.into())).await?;

@@ -12,7 +12,9 @@ use crate::agent::protocol::{ProcessInfo, ProcessSpec, Progress, Refusal, Reques
 use crate::config::RUN_CATEGORY;
 use crate::job::{Code, JobResult, Problem, quoted};
 use crate::layers::{Admission, Caller, Cost, Task, TaskKind};
-use crate::runner::{AgentConnection, AgentLink, Stream, process_variables, signal_name, signal_number};
+use crate::runner::{
+    AgentConnection, AgentLink, Stream, clean_source, process_variables, signal_name, signal_number,
+};
 use crate::runtime::SHELL;
 use crate::shares::Permit;
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -42,8 +44,8 @@ pub struct ProcessRequest {
     /// For [`Sessions::process_note`]. It is kept in the session, and counts towards its memory.
     #[serde(skip)]
     pub note: Option<String>,
-    /// [`Sessions::follow_process`] comes next, and must miss no output.
-    #[serde(skip)]
+    /// Its events are about to be followed. For up to 10 seconds, it waits rather than have any output dropped.
+    #[serde(default)]
     pub expects_follower: bool,
 }
 
@@ -176,7 +178,10 @@ impl Sessions {
             return Err(Problem::invalid("command and argv", "cannot hold a NUL character"));
         }
         job.args = match (request.command, request.argv) {
-            (Some(command), None) => vec![shell, "-c".to_owned(), command],
+            (Some(command), None) => {
+                let command = clean_source(command.as_bytes(), runtime).code;
+                vec![shell, "-c".to_owned(), String::from_utf8_lossy(&command).into_owned()]
+            }
             (None, Some(argv)) if !argv.is_empty() => argv,
             _ => {
                 return Err(Problem::invalid(

@@ -4,7 +4,7 @@ use super::found::Found;
 use crate::agent::protocol::TerminalSize;
 use crate::http::body::{JsonBody, Named, Options, upload_of};
 use crate::http::events::{self, SentEvent};
-use crate::job::Problem;
+use crate::job::{JobResult, Problem};
 use crate::runner::Stream;
 use crate::services::job_events::whole_characters;
 use crate::services::sessions::{ProcessEvent, ProcessRequest, ProcessView};
@@ -158,10 +158,13 @@ impl OutputText {
         if length == 0 {
             return None;
         }
-        let text = String::from_utf8_lossy(&bytes[..length]).into_owned();
-        bytes.drain(..length);
+        let (text, exact) = JobResult::encode_stream(bytes.drain(..length).collect());
+        let mut data = json!({ "text": text });
+        if let Some(exact) = exact {
+            data["text_base64"] = exact.into();
+        }
         self.sent[stream as usize] = self.sent[stream as usize].saturating_add(length as u64);
-        Some(self.event(name_of(stream), json!({ "text": text })))
+        Some(self.event(name_of(stream), data))
     }
 
     fn event(&self, name: &'static str, data: serde_json::Value) -> SentEvent {

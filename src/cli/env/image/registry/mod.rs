@@ -1,19 +1,18 @@
 //! Pulls from a registry, by the OCI distribution protocol.
 
 mod credentials;
-mod http;
 
 use super::blob::Blob;
 use super::digest::{Verifier, sha256, verify, verify_size};
 use super::limits::check_room;
 use super::resolve::{self, BlobSource, Image, Layer, LayerLocation, read_document};
+use crate::cli::http::{Client, Response, is_loopback};
 use crate::cli::progress::Progress;
 use crate::job::quoted;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use backon::{BlockingRetryable, ExponentialBuilder};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use docker_credential::DockerCredential;
-use http::{Client, Response, is_loopback};
 use http_auth::ChallengeRef;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderValue};
@@ -54,7 +53,9 @@ struct TokenResponse {
 
 impl<'a> Registry<'a> {
     pub fn connect(reference: Reference, scratch_folder: &'a Path, progress: &'a Progress) -> Result<Self> {
-        let client = Client::new()?;
+        let client = Client::new(
+            "Plain HTTP is for loopback alone; to trust a private certificate authority, set SSL_CERT_FILE",
+        )?;
         let mut api = api_url(&reference, "https")?;
         if is_loopback(&api) {
             // A server that expects TLS closes the connection, or answers 400.

@@ -1,0 +1,7 @@
+//! `cordon shell`
+
+mod command;
+mod relay;
+mod terminal;
+
+pub use command::{Args, main};

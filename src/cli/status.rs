@@ -48,7 +48,9 @@ fn store(store: &Value) -> String {
 fn breakers(states: &Value) -> String {
     let tripped = states.as_object().into_iter().flatten().filter(|(_, state)| state["state"] != "closed");
     let tripped: Vec<_> = tripped
-        .map(|(language, state)| format!("{} {}", text_of(&language.as_str().into()), text_of(&state["state"])))
+        .map(|(language, state)| {
+            format!("{} {}", text_of(&language.as_str().into()), text_of(&state["state"]))
+        })
         .collect();
     if tripped.is_empty() { "all closed".to_owned() } else { tripped.join(", ") }
 }

@@ -21,9 +21,9 @@ pub fn trusting(file: &Path) -> Result<TlsConnector> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates.iter().cloned());
     ensure!(!roots.is_empty(), "it holds no PEM certificate");
+    #[allow(deprecated, reason = "the same provider as the listeners have")]
     let provider = Arc::new(ring::default_provider());
     let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
-    #[allow(deprecated, reason = "the same provider as the listeners have")]
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let verifier = Arc::new(AllowsSelfSigned { usual, certificates });
     Ok(Arc::new(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth()).into())

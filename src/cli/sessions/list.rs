@@ -1,6 +1,7 @@
 //! `cordon sessions list`
 
 use crate::cli::client::{Call, Daemon, print_json, print_table, text_of};
+use crate::cli::output::note;
 use anyhow::{Context, Result, ensure};
 use hyper::Method;
 use serde_json::{Value, json};
@@ -55,6 +56,12 @@ fn all_pages(daemon: &Daemon, args: &Args) -> Result<Vec<Value>> {
         let mut page = daemon.json(Call { query: &query, ..Call::new(Method::GET, path) })?;
         let listed = page.get_mut("sessions").and_then(Value::as_array_mut);
         sessions.append(listed.context("the answer lists no sessions; check CORDON_URL")?);
+        if page["unanswered"].as_array().is_some_and(|nodes| !nodes.is_empty()) {
+            note(format_args!(
+                "The sessions of these nodes are missing, since they did not answer: {}",
+                text_of(&page["unanswered"])
+            ));
+        }
         let Some(next) = page["next"].as_str() else { return Ok(sessions) };
         ensure!(cursors.insert(next.to_owned()), "the daemon gave the same page twice");
         after = Some(next.to_owned());

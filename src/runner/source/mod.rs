@@ -27,7 +27,8 @@ pub fn clean_source<'a>(code: &'a [u8], runtime: &Runtime) -> Source<'a> {
 /// `syntax` is `None` for a language that reads CRLF by itself.
 fn clean(code: &[u8], syntax: Option<Syntax>) -> Source<'_> {
     let code = code.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(code);
-    if !code.contains(&b'\r') {
+    // With a NUL it is no text, or has more than text, as a script with an archive at its end has.
+    if !code.contains(&b'\r') || code.contains(&0) {
         return Source { code: code.into(), warning: None };
     }
     if has_cr_line_ends(code) {
@@ -133,6 +134,12 @@ mod tests {
     fn a_language_that_reads_crlf_keeps_it() {
         assert_eq!(&*clean(b"\xEF\xBB\xBFa\r\nb\n", None).code, b"a\r\nb\n");
         assert_eq!(&*clean(b"a\rb\r", None).code, b"a\nb\n");
+    }
+
+    #[test]
+    fn binary_data_after_a_script_is_kept() {
+        let code = b"exit\n\0\r\n\r";
+        assert_eq!(&*clean(code, Some(Syntax::Shell)).code, code);
     }
 
     proptest! {

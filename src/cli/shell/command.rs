@@ -210,7 +210,7 @@ async fn report_lost_cell(cell: &SessionCell) -> u8 {
         Ok(outcome) => match outcome.cause {
             Some(Cause::MemoryLimit) => "it ran out of memory; raise --memory",
             Some(Cause::Violation(_)) => "a process made a system call that the policy forbids",
-            _ => "its main process was killed",
+            _ => "its main process was killed, as happens when its files fill --memory",
         },
         Err(problem) => &problem.detail,
     };

@@ -12,6 +12,7 @@ from support.cli import cordon
 
 FILES = {
     "config": ["packaging/cordon.toml"],
+    "policy": ["policies/*.toml"],
     "runtime": ["runtimes/*.toml"],
     "tool": ["tools/**/*.toml"],
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum FileKind {
     Config,
+    Policy,
     Runtime,
     Tool,
 }
@@ -20,6 +21,7 @@ pub struct Args {
 pub fn main(args: Args) -> Result<u8> {
     super::print_json(&match args.name {
         FileKind::Config => schema_of::<crate::config::Config>("cordon's configuration"),
+        FileKind::Policy => crate::policy::schema(),
         FileKind::Runtime => schema_of::<crate::runtime::Definition>("A cordon runtime"),
         FileKind::Tool => schema_of::<crate::tools::Definition>("A cordon tool"),
     })?;

@@ -15,7 +15,6 @@ const MAX_CLAUSES: usize = 256;
 /// Which system calls and paths a job may use.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-#[schemars(title = "cordon policy")]
 pub struct PolicyFile {
     /// The version of the file format: 1.
     #[schemars(with = "Option<u32>")]
@@ -80,7 +79,7 @@ struct GroupFile {
 
 /// The JSON Schema of a policy file, for editors.
 pub fn schema() -> schemars::Schema {
-    schemars::schema_for!(PolicyFile)
+    crate::document::schema_of::<PolicyFile>("A cordon policy")
 }
 
 /// Whether a file is a JSON object, such as a seccomp profile. No TOML file starts with a brace.

@@ -69,11 +69,13 @@ mod runtime;
 
 mod environment;
 
+mod log;
+
+mod trace;
+
 mod document;
 
 mod job;
-
-mod log;
 
 /// Runs the `cordon` command line on this process's arguments. Call it before starting any thread.
 pub fn main() -> std::process::ExitCode {

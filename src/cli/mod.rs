@@ -85,7 +85,7 @@ pub fn main() -> ExitCode {
         return exit_code(privileged::factory::main(crate::init::serve).map(|()| 0), 1);
     }
     match std::env::args_os().nth(1).as_ref().and_then(|word| word.to_str()) {
-        Some(DISK_HELPER) => return exit_code(crate::disk_helper::main().map(|()| 0), 1),
+        Some(DISK_HELPER) => return daemon_exit_code(crate::disk_helper::main().map(|()| 0)),
         Some(crate::agent::ARGUMENT) => return exit_code(crate::agent::main().map(|()| 0), 1),
         Some(env::FIND_LANGUAGES) => return exit_code(env::find_languages().map(|()| 0), 1),
         Some(env::unpacker::ARGUMENT) => return exit_code(env::unpacker::main().map(|()| 0), 1),
@@ -94,7 +94,7 @@ pub fn main() -> ExitCode {
     let command = Cli::parse_from(delegation::arguments()).command;
     crate::log::start();
     if !matches!(command, Command::Gateway | Command::Loader { .. }) {
-        crate::log::check_level();
+        crate::log::check_variables();
     }
     if matches!(command, Command::Run(_) | Command::Serve(_) | Command::Mcp(_) | Command::Doctor(_))
         || matches!(&command, Command::Env(env::Command::Create(_)))
@@ -103,6 +103,8 @@ pub fn main() -> ExitCode {
     {
         delegation::ensure_cgroup();
     }
+    let is_daemon =
+        matches!(command, Command::Serve(_) | Command::Mcp(_) | Command::Gateway | Command::Loader { .. });
     let on_error = match command {
         Command::Run(_) => run::SANDBOX_FAULT,
         Command::Policy(_) => policy::TROUBLE,
@@ -126,7 +128,18 @@ pub fn main() -> ExitCode {
         Command::Loader { flags, reload } => daemon::load(&flags, reload),
     };
     crate::log::flush();
-    exit_code(outcome, on_error)
+    if is_daemon { daemon_exit_code(outcome) } else { exit_code(outcome, on_error) }
+}
+
+/// The error that ends one of a daemon's processes is part of its log, and so has the log's format.
+fn daemon_exit_code(outcome: anyhow::Result<u8>) -> ExitCode {
+    match outcome {
+        Err(error) if crate::log::settings().is_json => {
+            crate::log::write_json_error(format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+        other => exit_code(other, 1),
+    }
 }
 
 fn exit_code(outcome: anyhow::Result<u8>, on_error: u8) -> ExitCode {

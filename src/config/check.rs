@@ -37,8 +37,21 @@ impl Config {
             let message = "moderation needs a server; add [upstream.moderation] with its `url`";
             return Err(self.at(moderation, message));
         }
+        self.check_scraper_keys()?;
         self.check_volumes()?;
         self.check_tenants()
+    }
+
+    fn check_scraper_keys(&self) -> Result<(), Located> {
+        for hash in self.metrics.iter().flat_map(|metrics| &metrics.key_sha256) {
+            if let Some(tenant) = self.tenants.iter().find(|tenant| tenant.key_sha256.contains(hash)) {
+                let name = tenant.name();
+                let message =
+                    format!("tenant {name:?} has this key too; run `cordon key new` for the scraper");
+                return Err(self.at(hash, message));
+            }
+        }
+        Ok(())
     }
 
     fn check_volumes(&self) -> Result<(), Located> {
@@ -222,6 +235,10 @@ impl Config {
         anyhow::ensure!(
             old.tls.is_none() || self.tls.is_some(),
             "the file has no [tls], which would send keys in the clear; if that is meant, restart"
+        );
+        anyhow::ensure!(
+            old.metrics.is_none() || self.metrics.is_some(),
+            "the file has no [metrics], which would let every key read /metrics; if that is meant, restart"
         );
         anyhow::ensure!(
             old.is_blank() || !self.is_blank(),

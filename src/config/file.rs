@@ -7,7 +7,7 @@ use super::tls::{self, Pem};
 use super::upstream::Upstream;
 use super::volume::Volume;
 use super::workspace::{PROJECT_VOLUME, StdioClient, Workspace};
-use super::{compile, guard, roles, store, tuning, units};
+use super::{compile, guard, monitoring, roles, store, tuning, units};
 use crate::document::Document;
 use crate::job::{LimitChoices, Limits};
 use crate::policy::{Policy, filter::FilterMode};
@@ -58,6 +58,8 @@ pub struct Config {
     pub idempotency: tuning::Idempotency,
     pub retry: tuning::Retry,
     pub breaker: tuning::Breaker,
+    pub metrics: Option<monitoring::Metrics>,
+    pub tracing: Option<monitoring::Tracing>,
     pub audit: tuning::Audit,
     /// Set by commands that run one job, to its language or file extension, so that no other runtime is
     /// loaded.
@@ -172,6 +174,10 @@ impl Config {
             Some(tls) if self.stdio.is_none() => Ok(Some(tls.read()?)),
             _ => Ok(None),
         }
+    }
+
+    pub fn is_scraper_key(&self, key: &[u8]) -> bool {
+        self.metrics.as_ref().is_some_and(|metrics| metrics.has_key(key))
     }
 
     pub fn job_defaults(&self) -> Limits {

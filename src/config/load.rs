@@ -40,6 +40,9 @@ impl Config {
         for path in paths.into_iter().flatten().chain(credentials).chain(tls_files).chain(volumes) {
             *path = folder.join(expand_home(path)?);
         }
+        if let Some(path) = config.tracing.as_mut().and_then(|tracing| tracing.headers_file.as_mut()) {
+            *path = folder.join(expand_home(path)?);
+        }
         for choice in config.runtime.values_mut() {
             // A program's bare name is looked for on the PATH.
             if let Some(program) = &mut choice.program

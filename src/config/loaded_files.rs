@@ -17,6 +17,8 @@ pub struct LoadedFiles {
     pub prices: Option<Document>,
     /// By upstream.
     pub credentials: BTreeMap<String, String>,
+    /// The names and values in `tracing.headers_file`.
+    pub collector_headers: Vec<(String, String)>,
     pub guard_rules: Vec<(String, Document)>,
     pub store: super::store::Credentials,
 }
@@ -44,6 +46,9 @@ impl Config {
         }
         loaded_files.prices =
             self.budget.prices.as_deref().map(Document::read).transpose().context("[budget] prices")?;
+        if let Some(tracing) = &self.tracing {
+            loaded_files.collector_headers = tracing.read_headers().context("[tracing] headers_file")?;
+        }
         for (name, upstream) in &self.upstream {
             let credential = upstream.read_credential().with_context(|| format!("[upstream.{name}]"))?;
             loaded_files.credentials.extend(credential.map(|credential| (name.clone(), credential)));

@@ -1,6 +1,7 @@
 //! The operator's configuration file.
 
 mod admin_key;
+mod certificate;
 mod check;
 mod compile;
 mod file;
@@ -8,6 +9,7 @@ pub mod guard;
 mod layer;
 mod load;
 mod loaded_files;
+mod monitoring;
 mod places;
 mod rate;
 pub mod roles;
@@ -24,6 +26,7 @@ pub use admin_key::{KEY_VARIABLE, short_key_warning};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};
 pub use layer::Waiver;
 pub use loaded_files::LoadedFiles;
+pub use monitoring::Tracing;
 pub use rate::{RUN_CATEGORY, RateRule, Scope};
 pub use tenant::{KeyHash, Quota, Role, Tenant};
 pub use tls::Pem;

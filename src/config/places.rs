@@ -67,6 +67,8 @@ impl Config {
     fn secret_files(&self) -> impl Iterator<Item = &Path> {
         let credentials = self.upstream.values().filter_map(|upstream| upstream.credential_file.as_deref());
         let passwords = self.store.password_file.iter().chain(&self.store.sentinel_password_file);
+        let collector_headers = self.tracing.iter().filter_map(|tracing| tracing.headers_file.as_deref());
+        let credentials = credentials.chain(collector_headers);
         credentials.chain(passwords.map(PathBuf::as_path)).chain(self.tls.iter().map(|tls| &*tls.key))
     }
 

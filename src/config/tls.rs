@@ -31,6 +31,11 @@ impl Tls {
 }
 
 impl Pem {
+    /// When the server's own certificate, the first in the file, expires. `None` if that cannot be read.
+    pub fn expiry(&self) -> Option<jiff::Timestamp> {
+        super::certificate::expiry(&CertificateDer::from_pem_slice(self.cert.text.as_bytes()).ok()?)
+    }
+
     #[allow(
         deprecated,
         reason = "ring has no post-quantum key exchange, but builds in seconds with any C compiler"

@@ -61,6 +61,7 @@ fn connect(
 
     // The layers.
     let metrics = Arc::new(Metrics::new());
+    metrics.loaded_at.set(jiff::Timestamp::now().as_second());
     let unsent = Arc::new(UnsentReplies::default());
     let session_memory = {
         let budget = session_budget.clone();

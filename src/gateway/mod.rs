@@ -10,6 +10,7 @@ mod reload;
 use crate::api;
 use crate::http::{self, Listener, Server};
 use crate::runner::{Lifecycle, Runner};
+use crate::services::span_export::SpanExporter;
 use crate::services::{Services, job_queue};
 use crate::settings::Settings;
 use anyhow::{Context, Result};
@@ -56,6 +57,8 @@ async fn serve(
     let stdio = services.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
     let input = if stdio.is_some() { sockets.pop() } else { None };
     reload::write_report(&state_dir, None);
+    let metrics = services.monitor.metrics.clone();
+    let exporter = SpanExporter::start(services.snapshot.clone(), metrics, services.node.id.clone());
     let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
         Some((client, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), client, input)),
@@ -79,6 +82,7 @@ async fn serve(
         }
     }
     stop(&services, &server).await;
+    exporter.finish().await;
     Ok(())
 }
 

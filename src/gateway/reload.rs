@@ -98,6 +98,8 @@ pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Res
         keys,
         guard,
         tls,
+        certificate_expiry: own.tls.as_ref().and_then(|pem| pem.expiry()),
+        collector_headers: own.loaded_files.collector_headers.clone(),
         languages,
         tools,
         prices,

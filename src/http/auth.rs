@@ -28,13 +28,16 @@ pub struct Authenticator {
 #[derive(Clone)]
 pub struct Identified(pub Caller);
 
-/// Runs before the body is read, and gives the request its [`Caller`].
+/// Runs before the body is read, and gives the request its [`Caller`], unless it comes from a scraper.
 pub async fn require(
     State(authenticator): State<Authenticator>,
     route: MatchedPath,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
+    if authenticator.needs == Needs::Scraper && authenticator.is_scraper(request.headers()) {
+        return Ok(next.run(request).await);
+    }
     let route = route.as_str();
     let peer = request.extensions().get::<Peer>();
     let identified = match request.extensions().get::<Identified>() {
@@ -63,11 +66,20 @@ pub async fn require(
 }
 
 impl Authenticator {
+    fn is_scraper(&self, headers: &HeaderMap) -> bool {
+        given_key(headers, self.key_headers)
+            .is_some_and(|key| self.snapshot.get().config.is_scraper_key(&key))
+    }
+
     pub fn identify(&self, headers: &HeaderMap, peer: Option<&Peer>) -> Result<Caller, Problem> {
         let snapshot = self.snapshot.get();
         let key = given_key(headers, self.key_headers);
         let unauthorized = || {
-            let detail = if key.is_some() { "the key is not valid" } else { "the request has no bearer key" };
+            let detail = match &key {
+                Some(key) if snapshot.config.is_scraper_key(key) => "a scraper's key opens only /metrics",
+                Some(_) => "the key is not valid",
+                None => "the request has no bearer key",
+            };
             Problem::new(Code::Unauthorized, detail)
         };
         let mut caller = match peer.and_then(|peer| peer.keyless) {
@@ -92,7 +104,10 @@ pub fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
         Needs::Admin if caller.tenant.role != Role::Admin => {
             Err(Problem::new(Code::Forbidden, "only an admin may do this"))
         }
-        Needs::Nothing | Needs::Key | Needs::Admin => Ok(()),
+        Needs::Scraper if caller.config.metrics.is_some() && caller.tenant.role != Role::Admin => {
+            Err(Problem::new(Code::Forbidden, "only an admin, or a key in [metrics], may read the metrics"))
+        }
+        Needs::Nothing | Needs::Key | Needs::Admin | Needs::Scraper => Ok(()),
     }
 }
 

@@ -41,10 +41,12 @@ pub struct BodyLimits {
 
 pub async fn apply(
     State(limits): State<BodyLimits>,
-    Extension(caller): Extension<Caller>,
+    caller: Option<Extension<Caller>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
+    // A scraper is no tenant, and the one route that it may use reads no body.
+    let Some(Extension(caller)) = caller else { return Ok(next.run(request).await) };
     let tenant = caller.tenant.name();
     let (mut parts, mut body) = request.into_parts();
     if let Some(peer) = parts.extensions.get::<Peer>() {

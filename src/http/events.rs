@@ -5,6 +5,7 @@ use crate::layers::Queue;
 use crate::runner::Stream;
 use crate::services::job_events::{Event, Follower, JobEvents};
 use crate::services::rejection::ProblemBody;
+use crate::trace;
 use axum::body::{Body, Bytes};
 use axum::extract::{FromRequestParts, Request};
 use axum::http::{HeaderValue, header, request::Parts};
@@ -43,7 +44,7 @@ pub async fn when_asked(mut request: Request, next: Next) -> Result<Response, Pr
     let job_events = Arc::new(JobEvents::default());
     request.extensions_mut().insert(Follower(Some(job_events.clone())));
     // A task, so that it goes on while the client is slow, and ends when the client leaves.
-    let mut work = AbortOnDropHandle::new(tokio::spawn(next.run(request)));
+    let mut work = AbortOnDropHandle::new(tokio::spawn(trace::carry(next.run(request))));
     tokio::select! {
         biased;
         () = job_events.first_event() => {}

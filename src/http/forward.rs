@@ -96,6 +96,7 @@ pub async fn send(
     // A stop gives this request the same grace period as a job that runs here.
     let _under_way = sessions.shutdown.tasks.token();
     address_to(&owner, &mut relay.request)?;
+    crate::trace::propagate(relay.request.headers_mut());
     let client = Client::trusting(tenant);
     let socket = client.sockets().try_acquire(1).ok_or_else(|| {
         unavailable("this tenant has as many connections open through this daemon as it may have".to_owned())

@@ -9,6 +9,7 @@ use crate::config::tuning;
 use crate::job::{Code, Problem};
 use crate::layers::{Caller, Claim, Idempotency, Key, Operation, StoredReply};
 use crate::services::{CurrentSnapshot, Shutdown, Snapshot};
+use crate::trace;
 use axum::Extension;
 use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
@@ -124,7 +125,7 @@ pub(super) async fn run_once(
             .await?;
         Ok(Response::from_parts(parts, Body::from(body)))
     };
-    tasks.spawn(work).await.map_err(Problem::fault)?
+    tasks.spawn(trace::carry(work)).await.map_err(Problem::fault)?
 }
 
 fn key(headers: &HeaderMap) -> Result<Option<Key>, Problem> {

@@ -11,6 +11,7 @@ mod connection;
 pub mod events;
 pub mod forward;
 pub mod idempotency;
+mod observe;
 mod openapi;
 mod preview_domain;
 mod protocol;

@@ -75,6 +75,9 @@ fn operation(route: &Route, Schemas { taken, given }: &mut Schemas) -> Value {
     match route.needs {
         Needs::Nothing => operation["security"] = json!([]),
         Needs::Key => {}
+        Needs::Scraper => {
+            operation["description"] = "With `[metrics]` set, needs a scraper's key or the admin role.".into()
+        }
         Needs::Permission(name) => {
             operation["description"] = format!("Needs the permission `{name}`.").into()
         }

@@ -22,6 +22,8 @@ pub enum Needs {
     Key,
     Permission(&'static str),
     Admin,
+    /// Any key. If the configuration has `[metrics]`, only a scraper's or an admin's.
+    Scraper,
 }
 
 #[derive(Clone)]

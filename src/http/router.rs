@@ -4,14 +4,16 @@ use super::backpressure::{self, BodyLimits};
 use super::body_budget::BodyBudget;
 use super::route::{Needs, Route};
 use super::state::RouterState;
-use super::{auth, events, forward, idempotency, openapi};
+use super::{auth, events, forward, idempotency, observe, openapi};
 use crate::job::{Code, Problem, quoted};
 use crate::services::Services;
 use axum::Router;
+use axum::extract::Request;
 use axum::http::{Method, Uri};
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::MethodRouter;
 use std::sync::{Arc, LazyLock};
+use tower::util::MapRequestLayer;
 
 /// One for all routers, since it bounds the gateway's memory.
 static BODY_BUDGET: LazyLock<Arc<BodyBudget>> = LazyLock::new(Arc::default);
@@ -45,7 +47,7 @@ fn with_middleware(
     services: &Services,
     body_budget: &Arc<BodyBudget>,
 ) -> MethodRouter<RouterState> {
-    let Route { method, needs, protocol, mut handler, .. } = route;
+    let Route { method, path, needs, protocol, mut handler, .. } = route;
     // axum keeps a handler of any method as a fallback, which `route_layer` would leave unwrapped.
     macro_rules! wrap_in {
         ($layer:expr) => {
@@ -86,5 +88,6 @@ fn with_middleware(
     if route.is_forwardable {
         wrap_in!(from_fn_with_state((authenticator, services.sessions.clone()), forward::to_owner));
     }
+    wrap_in!(MapRequestLayer::new(move |request: Request| observe::note_route(request, path)));
     (protocol.wrap)(handler)
 }

@@ -2,10 +2,14 @@
 
 use super::backpressure::WriteTimeout;
 use super::connection::{Connections, Peer};
+use super::observe;
 use crate::layers::UnsentReplies;
 use crate::services::CurrentSnapshot;
 use anyhow::Result;
 use axum::Router;
+use axum::body::Body;
+use futures_util::FutureExt;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -199,7 +203,11 @@ impl Server {
     async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer) {
         let stream = WriteTimeout::new(stream, self.unsent.clone(), peer.connection.clone());
         let settled = Instant::now() + FIRST_REQUEST;
-        let service = TowerToHyperService::new(tower::Layer::layer(&axum::Extension(peer), self.router));
+        let (router, snapshot) = (self.router, self.snapshot);
+        let observed = tower::service_fn(move |request: hyper::Request<Incoming>| {
+            observe::serve(router.clone(), snapshot.clone(), request.map(Body::new)).boxed()
+        });
+        let service = TowerToHyperService::new(tower::Layer::layer(&axum::Extension(peer), observed));
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .max_buf_size(BUFFER_BYTES)

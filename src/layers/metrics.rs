@@ -12,11 +12,15 @@ type Times = Family<Labels<1>, Histogram, fn() -> Histogram>;
 
 pub struct Metrics {
     registry: Registry,
+    /// Held while the gauges are brought up to date and read.
+    pub scraping: std::sync::Mutex<()>,
     jobs: Family<Labels<2>, Counter>,
     faults: Family<Labels<1>, Counter>,
     refusals: Family<Labels<1>, Counter>,
     abuse: Family<Labels<1>, Counter>,
     refused_calls: Family<Labels<1>, Counter>,
+    starts: Family<Labels<2>, Counter>,
+    session_events: Family<Labels<1>, Counter>,
     queue_time: Times,
     start_time: Times,
     run_time: Times,
@@ -29,6 +33,19 @@ pub struct Metrics {
     pub reload_ok: Gauge,
     pub config: Family<Labels<1>, Gauge>,
     pub store_conditions: Family<Labels<1>, Gauge>,
+    pub reloads: Counter,
+    pub refused_reloads: Counter,
+    pub loaded_at: Gauge,
+    /// A family, so that it has no sample without TLS.
+    pub certificate_expiry: Family<Labels<1>, Gauge>,
+    pub sessions: Family<Labels<1>, Gauge>,
+    pub session_memory: Gauge,
+    pub session_memory_limit: Gauge,
+    pub pools: Family<Labels<1>, Gauge>,
+    pub pool_ready: Family<Labels<1>, Gauge>,
+    pub pool_target: Family<Labels<1>, Gauge>,
+    pub spans_exported: Counter,
+    pub spans_dropped: Counter,
 }
 
 impl Metrics {
@@ -74,7 +91,37 @@ impl Metrics {
             ),
             reload_ok: add(all, "config_reload_ok", "0 if the last reload was refused", Gauge::default()),
             config: add(all, "config_loaded", "1, with a hash of every loaded file", Family::default()),
+            reloads: add(all, "config_reloads", "Reloads, whether applied or refused", Counter::default()),
+            refused_reloads: add(all, "config_reloads_refused", "Reloads refused", Counter::default()),
+            loaded_at: add(
+                all,
+                "config_loaded_timestamp_seconds",
+                "When the files in force were loaded",
+                Gauge::default(),
+            ),
+            certificate_expiry: add(
+                all,
+                "certificate_expiry_timestamp_seconds",
+                "When the certificate in force expires",
+                Family::default(),
+            ),
+            starts: add(all, "starts", "Jobs that had a warm start or a cold one", Family::default()),
+            sessions: add(all, "sessions", "Sessions on this daemon, by state", Family::default()),
+            session_events: add(all, "session_events", "Steps in the lives of sessions", Family::default()),
+            session_memory: add(all, "session_memory_bytes", "What sessions hold", Gauge::default()),
+            session_memory_limit: add(
+                all,
+                "session_memory_limit_bytes",
+                "What sessions may hold",
+                Gauge::default(),
+            ),
+            pools: add(all, "pools", "Pools of cells for warm starts", Family::default()),
+            pool_ready: add(all, "pool_cells_ready", "Cells that wait in pools", Family::default()),
+            pool_target: add(all, "pool_cells_target", "Cells that pools aim to have", Family::default()),
+            spans_exported: add(all, "spans_exported", "Spans that the collector took", Counter::default()),
+            spans_dropped: add(all, "spans_dropped", "Spans that were lost", Counter::default()),
             registry,
+            scraping: Default::default(),
         }
     }
 
@@ -86,6 +133,16 @@ impl Metrics {
         self.abuse.get_or_create(&[("kind", name_of(&kind))]).inc();
     }
 
+    /// `event` is one of the audit log's steps, such as `opened`.
+    pub fn session_event(&self, event: &'static str) {
+        self.session_events.get_or_create(&[("event", event.to_owned())]).inc();
+    }
+
+    /// Gives the runtime's count of faults a sample of 0. Without one, Prometheus would see no rise at the first.
+    pub fn declare_runtime(&self, name: &str) {
+        self.faults.get_or_create(&[("runtime", name.to_owned())]).inc_by(0);
+    }
+
     /// Logs and counts a job's result. `language` must be a runtime's name.
     pub fn job_ended(&self, id: &str, tenant: &str, language: &str, result: &Report) {
         let status = name_of(&result.status);
@@ -95,6 +152,9 @@ impl Metrics {
         self.queue_time.get_or_create(&runtime).observe(result.queue_ms / 1000.0);
         self.start_time.get_or_create(&runtime).observe(result.start_time.as_secs_f64());
         self.run_time.get_or_create(&runtime).observe(result.wall_ms / 1000.0);
+        if let Some(start) = result.start {
+            self.starts.get_or_create(&[runtime[0].clone(), ("start", name_of(&start))]).inc();
+        }
         for denied in result.denied {
             let name = known_names().get(denied.syscall.as_str()).unwrap_or(&"other");
             self.refused_calls.get_or_create(&[("syscall", (*name).to_owned())]).inc_by(denied.count.into());

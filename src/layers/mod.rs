@@ -23,6 +23,7 @@ mod repeat;
 mod report;
 mod retry;
 mod scheduler;
+mod spans;
 mod stack;
 mod submission;
 mod task;

@@ -2,7 +2,7 @@
 //!
 //! | Layer | A job | A prepaid job | A task |
 //! |---|---|---|---|
-//! | Metrics, then the audit log | yes | yes | yes |
+//! | Spans and metrics, then the audit log | yes | yes | yes |
 //! | Admission: rates, then quotas | yes | when it was stored | yes |
 //! | The queue, then the CPU quota again | yes | yes | unless it is in a session |
 //! | Execution: retries, then the breaker | yes | yes | no |
@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::report::{Reportable, Subject};
 use super::submission::{JobOutcome, Submission};
 use super::task::{Task, TaskKind, TaskResult, TaskWork};
-use super::{allowance, audit, quota, retry};
+use super::{allowance, audit, quota, retry, spans};
 use crate::audit::AuditLog;
 use crate::job::{JobResult, Problem, Status, Usage};
 use crate::runner::Runner;
@@ -44,7 +44,7 @@ impl Stack {
 
     /// Runs a job that [`Admitter::prepay`] admitted, after it has waited `in_backlog` in the store.
     pub async fn run_prepaid_job(&self, submission: &Submission, in_backlog: Duration) -> JobOutcome {
-        let subject = submission.subject();
+        let (subject, started) = (submission.subject(), Instant::now());
         let mut outcome = audit::around(&self.audit, &subject, self.queue_job(submission)).await;
         self.metrics.count_faults(&subject);
         if let Ok(result) = &mut outcome {
@@ -55,6 +55,7 @@ impl Stack {
             }
         }
         self.metrics.record(&subject, &outcome);
+        spans::record(&subject, &outcome, in_backlog + started.elapsed());
         outcome
     }
 
@@ -89,6 +90,7 @@ impl Stack {
         let outcome = audit::around(&self.audit, subject, next).await;
         self.metrics.count_faults(subject);
         self.metrics.record(subject, &outcome);
+        spans::record(subject, &outcome, started.elapsed());
         subject.admission.ledger().total = started.elapsed();
         outcome
     }

@@ -9,6 +9,7 @@ use crate::job::{
 };
 use crate::layers::{AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskResult, TaskWork};
 use crate::runner::{Control, Runner};
+use crate::trace;
 use std::sync::Arc;
 use std::time::Duration;
 use toml::Spanned;
@@ -141,7 +142,7 @@ impl Jobs {
         let stack = self.stack.clone();
         self.shutdown
             .tasks
-            .spawn(async move { stack.run_task(&task, work).await })
+            .spawn(trace::carry(async move { stack.run_task(&task, work).await }))
             .await
             .map_err(Problem::fault)?
     }
@@ -152,7 +153,7 @@ impl Jobs {
         is_graded: bool,
         job: impl Future<Output = JobOutcome> + Send + 'static,
     ) -> JobOutcome {
-        let mut result = self.shutdown.tasks.spawn(job).await.map_err(Problem::fault)??;
+        let mut result = self.shutdown.tasks.spawn(trace::carry(job)).await.map_err(Problem::fault)??;
         if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {
             result.status = Status::Interrupted;
             result.message = Some("The job was ended because the daemon stopped; send it again.".to_owned());

@@ -18,6 +18,7 @@ pub mod rejection;
 pub mod sessions;
 mod shutdown;
 mod snapshot;
+pub mod span_export;
 mod status;
 pub mod tools;
 

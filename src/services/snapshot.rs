@@ -14,6 +14,9 @@ pub struct Snapshot {
     pub keys: Keys,
     pub guard: Guard,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
+    pub certificate_expiry: Option<jiff::Timestamp>,
+    /// For the collector of traces, by name and value.
+    pub collector_headers: Vec<(String, String)>,
     pub languages: Languages,
     pub tools: ToolCatalog,
     pub prices: Prices,
@@ -29,6 +32,10 @@ impl Snapshot {
 
     /// `None` if no tenant has this API key.
     pub fn caller_with_key(&self, key: &[u8]) -> Option<Caller> {
+        // A scraper's key opens nothing else, even if it is also the one in `CORDON_API_KEY`.
+        if self.config.is_scraper_key(key) {
+            return None;
+        }
         let (tenant, key_name) = self.keys.tenant_with_key(key)?;
         let mut caller = Caller::new(self.config.clone(), tenant);
         caller.origin.key = Some(key_name);

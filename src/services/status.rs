@@ -56,6 +56,12 @@ impl Monitor {
     }
 
     pub fn note_reload(&self, error: Option<String>) {
+        self.metrics.reloads.inc();
+        if error.is_some() {
+            self.metrics.refused_reloads.inc();
+        } else {
+            self.metrics.loaded_at.set(jiff::Timestamp::now().as_second());
+        }
         *self.last_reload.lock().expect("no holder panics") =
             Some(LastReload { at: jiff::Timestamp::now(), error });
     }
@@ -76,10 +82,14 @@ impl Monitor {
     pub async fn status(&self, caller: &Caller) -> Result<Value, Problem> {
         let snapshot = self.snapshot.get();
         let settings = self.runner.settings();
+        // Any tenant's job can make a shared pool or a compiler's cache, so they tell of other tenants' work.
+        let sees_shared = snapshot.config.metrics.is_none() || caller.tenant.role == Role::Admin;
         let mut pools = Vec::new();
         for pool in self.runner.pools() {
             // A pool with no tenant serves them all.
-            if !pool.tenant.is_empty() && pool.tenant != caller.tenant.name() {
+            let is_visible =
+                if pool.tenant.is_empty() { sees_shared } else { pool.tenant == caller.tenant.name() };
+            if !is_visible {
                 continue;
             }
             let environment = settings.environment_name(&pool.root);
@@ -136,7 +146,7 @@ impl Monitor {
         Ok(json!({
             "config": { "sha256": snapshot.files_sha256, "last_reload": last_reload },
             "pools": pools,
-            "compiler_caches": self.runner.caches(),
+            "compiler_caches": if sees_shared { self.runner.caches() } else { BTreeMap::new() },
             "unused_templates": unused_templates,
             "version": env!("CARGO_PKG_VERSION"),
             "queue": queue,
@@ -154,6 +164,8 @@ impl Monitor {
         if let Some(backlog) = self.job_queue.backlog().await {
             metrics.backlog.set(backlog as i64);
         }
+        // Two scrapes at once would clear and fill the same gauges.
+        let _only_scrape = metrics.scraping.lock().expect("no holder panics");
         let conditions = self.node.store.conditions();
         for condition in Condition::ALL {
             let gauge = metrics.store_conditions.get_or_create(&[("condition", name_of(&condition))]);
@@ -172,12 +184,34 @@ impl Monitor {
             metrics.unused_templates.get_or_create(&labels).set(1);
         }
         for runtime in &settings.runtimes.found {
+            metrics.declare_runtime(&runtime.name);
             let state = self.breakers.state(&runtime.name, &snapshot.config.breaker);
             metrics.breakers.get_or_create(&[("runtime", runtime.name.clone())]).set(state.level());
         }
         metrics.reload_ok.set(self.last_reload().is_none_or(|reload| reload.error.is_none()).into());
         metrics.config.clear();
         metrics.config.get_or_create(&[("sha256", snapshot.files_sha256.clone())]).set(1);
+        metrics.certificate_expiry.clear();
+        if let Some(expiry) = snapshot.certificate_expiry {
+            let labels = [("certificate", "tls.cert".to_owned())];
+            metrics.certificate_expiry.get_or_create(&labels).set(expiry.as_second());
+        }
+        self.sessions.update_gauges(metrics);
+        self.update_pool_gauges();
         metrics.text()
+    }
+
+    /// Adds up each runtime's pools, since a pool's tenant, policy and limits would make labels without bound.
+    fn update_pool_gauges(&self) {
+        let Metrics { pools, pool_ready, pool_target, .. } = &*self.metrics;
+        for family in [pools, pool_ready, pool_target] {
+            family.clear();
+        }
+        for pool in self.runner.pools() {
+            let labels = [("runtime", pool.language)];
+            pools.get_or_create(&labels).inc();
+            pool_ready.get_or_create(&labels).inc_by(pool.ready as i64);
+            pool_target.get_or_create(&labels).inc_by(pool.target as i64);
+        }
     }
 }

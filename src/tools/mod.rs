@@ -18,4 +18,4 @@ pub use definition::{BuiltIn, Effects, Script, WorkspaceTool};
 pub use failure::{Failure, FieldFault, ToolErrorKind};
 pub use formats::{Call, CallShape, Format, ListedTool, Picture};
 pub use tool::Tool;
-pub use upstream::{HttpCaller, json_of};
+pub use upstream::{HttpCaller, json_of, retry_after};

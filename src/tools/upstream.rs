@@ -39,7 +39,12 @@ impl HttpCaller {
 
     /// Sends the request, with retries, and returns the last response whatever its status. `server` names the
     /// circuit breaker.
-    pub async fn send(&self, server: &str, request: Request) -> Result<Response, Failure> {
+    pub async fn send(&self, server: &str, mut request: Request) -> Result<Response, Failure> {
+        // Only the operator's own servers learn of the trace, and not those that a caller chose.
+        let is_operators_server = self.client.report().is_none();
+        if is_operators_server {
+            crate::trace::propagate(&mut request.headers);
+        }
         let may_repeat = !self.has_effects || request.headers.contains_key(IDEMPOTENCY_KEY);
         let mut delays = delays(self.config.retry, if may_repeat { self.config.retry.attempts } else { 1 });
         let sockets = self.client.sockets();
@@ -123,7 +128,7 @@ fn is_transient(response: &Response) -> bool {
 }
 
 /// Reads `Retry-After`, which is a number of seconds or a date.
-fn retry_after(response: &Response) -> Option<Duration> {
+pub fn retry_after(response: &Response) -> Option<Duration> {
     let text = response.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
     if let Ok(seconds) = text.parse::<u32>() {
         return Some(Duration::from_secs(seconds.into()));

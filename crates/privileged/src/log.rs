@@ -38,7 +38,7 @@ fn write(level: Level, text: impl Display) {
             format.line(Level::Warn, &format!("the supervisor dropped {dropped} lines, as stderr was full"));
     }
     // Short enough for a pipe to take it whole or not at all.
-    let text: String = text.to_string().chars().take(libc::PIPE_BUF / 4 - 50).collect();
+    let text: String = text.to_string().chars().take(libc::PIPE_BUF / 4 - 60).collect();
     lines += &format.line(level, &text);
     if write_without_waiting(lines.as_bytes()).is_err() {
         DROPPED.store(dropped + 1, Ordering::Relaxed);

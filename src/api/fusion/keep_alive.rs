@@ -4,6 +4,7 @@
 //! program as failed. Shortly before that, the reply is begun as a 200, and a space is sent each second until
 //! the JSON is ready. A refusal that comes later still is a `SandboxError` in that body.
 
+use crate::trace;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use axum::http::header;
@@ -41,7 +42,7 @@ pub async fn when_late(mut request: Request, next: Next) -> Response {
         return response;
     }
     // A task, so that the job goes on even while the client reads nothing.
-    let reply = AbortOnDropHandle::new(tokio::spawn(reply));
+    let reply = AbortOnDropHandle::new(tokio::spawn(trace::carry(reply)));
     let parts = stream::unfold(Some(reply), async |reply| {
         let mut reply = reply?;
         match timeout(INTERVAL, &mut reply).await {

@@ -13,6 +13,7 @@ use crate::job::{Code, Problem};
 use crate::layers::Caller;
 use crate::services::job_queue::{JobQueue, payload};
 use crate::services::{Refusals, cpu_pool};
+use crate::trace;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
@@ -119,7 +120,7 @@ async fn queue_all(
 ) -> Result<Vec<Result<Queued, Refusal>>, Problem> {
     let (service, caller) = (job_queue.clone(), caller.clone());
     // A task, so that a client's leaving cannot come between a reservation and the queue.
-    let work = job_queue.shutdown.tasks.spawn(async move {
+    let work = job_queue.shutdown.tasks.spawn(trace::carry(async move {
         let mut outcomes = Vec::new();
         for item in items {
             outcomes.push(queue_one(&service, &caller, item, is_base64).await);
@@ -131,7 +132,7 @@ async fn queue_all(
             tracing::warn!("submissions were queued, but are missing from their tenant's list: {problem}");
         }
         outcomes
-    });
+    }));
     work.await.map_err(Problem::fault)
 }
 
@@ -165,6 +166,7 @@ async fn queue_one(
             language.name(runner, caller).await.unwrap_or_else(|| language.title().to_owned());
     }
     submitted.created_at = job_queue.node.store.now();
+    extras.request = job_queue.request_to_store();
     let preparing = {
         let (caller, jobs) = (caller.clone(), job_queue.jobs.clone());
         move || {

@@ -11,6 +11,7 @@ use crate::job::{Code, Problem, random_hex};
 use crate::layers::Caller;
 use crate::services::tools::Conversation;
 use crate::services::{Services, json};
+use crate::trace;
 use axum::Extension;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
@@ -148,7 +149,14 @@ async fn over_http(
         .with_legacy_session_mode(false)
         .with_json_response(true)
         .with_max_request_body_bytes(payload.len() + 1);
-    let server = Server { mcp, tenant, toolset, conversation: conversation(&parts)?, client };
+    let server = Server {
+        mcp,
+        tenant,
+        toolset,
+        conversation: conversation(&parts)?,
+        client,
+        request: trace::current(),
+    };
     let service = StreamableHttpService::new(
         move || Ok(server.clone()),
         Arc::new(NeverSessionManager::default()),

@@ -9,6 +9,7 @@ use crate::services::job_events::{Event, Follower, JobEvents};
 use crate::services::tools::{Conversation, Tools};
 use crate::services::{CurrentSnapshot, Refusals, Services};
 use crate::tools::Call;
+use crate::trace;
 use rmcp::model::{
     CacheScope, CallToolRequestParams, CallToolResponse, Implementation, ListToolsResult,
     PaginatedRequestParams, ProgressNotificationParam, ServerCapabilities, ServerConfig,
@@ -48,6 +49,8 @@ pub struct Server {
     pub conversation: Conversation,
     /// The `Mcp-Session-Id` of a client of the older revision over HTTP.
     pub client: Option<String>,
+    /// The HTTP request. rmcp calls the handler in a task of its own, which would not know it otherwise.
+    pub request: Option<Arc<trace::RequestContext>>,
 }
 
 fn internal(problem: Problem) -> ErrorData {
@@ -107,8 +110,10 @@ impl ServerHandler for Server {
             self.client.as_ref().map(|client| self.mcp.calls.register(&self.tenant, client, &context.id));
         let cancel = registered.as_ref().map_or(&context.ct, |registered| &registered.cancel);
         let caller = self.caller()?;
+        let follower = Follower(job_events.clone());
+        let calling = self.mcp.tools.call(caller, self.conversation.clone(), call, None, follower);
         let called = tokio::select! {
-            called = self.mcp.tools.call(caller, self.conversation.clone(), call, None, Follower(job_events.clone())) => called,
+            called = trace::within(self.request.clone(), calling) => called,
             () = cancel.cancelled() => return Err(ErrorData::internal_error("the call was cancelled", None)),
             never = report(job_events.clone(), &context) => match never {},
         };

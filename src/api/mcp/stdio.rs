@@ -35,6 +35,7 @@ pub async fn over_stdio(services: Arc<Services>, client: StdioClient, input: Own
         tenant: client.tenant,
         toolset: client.toolset,
         client: None,
+        request: None,
     };
     let conversation = async {
         match server.serve(transport).await {

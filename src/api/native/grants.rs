@@ -4,6 +4,7 @@ use crate::http::body::{JsonBody, Named, Options, OrEmpty};
 use crate::job::Problem;
 use crate::layers::Caller;
 use crate::services::grants::{Grant, GrantRequest, GrantState, Grants};
+use crate::trace;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
@@ -37,7 +38,7 @@ pub async fn request(
     JsonBody(request): JsonBody<GrantRequest>,
 ) -> Result<(StatusCode, Json<Grant>), Problem> {
     // A task, so that both of its records are written.
-    let grant = tokio::spawn(async move { service.request(&caller, request).await });
+    let grant = tokio::spawn(trace::carry(async move { service.request(&caller, request).await }));
     Ok((StatusCode::CREATED, Json(grant.await.map_err(Problem::fault)??)))
 }
 
@@ -92,6 +93,9 @@ async fn decide(
     verdict: GrantState,
     code: Option<String>,
 ) -> GrantReply {
-    let decided = tokio::spawn(async move { service.decide(&caller, &id, verdict, code.as_deref()).await });
+    let decided =
+        tokio::spawn(trace::carry(
+            async move { service.decide(&caller, &id, verdict, code.as_deref()).await },
+        ));
     decided.await.map_err(Problem::fault)?.map(Json)
 }

@@ -7,6 +7,7 @@ use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
 use crate::services::job_queue::{self, Extras, JobProgress, JobQueue, JobRef, payload};
 use crate::services::{Jobs, Shutdown, cpu_pool};
+use crate::trace;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -86,7 +87,7 @@ pub async fn submit(
 ) -> Response {
     let user = request.user.clone();
     // A task, so that a client's leaving cannot come between the reservation and the queue.
-    let work = shutdown.tasks.spawn(async move {
+    let work = shutdown.tasks.spawn(trace::carry(async move {
         let submission = jobs.prepare(caller, request.clone())?;
         jobs.check_abuse(&submission)?;
         let id = match &work_id {
@@ -103,7 +104,8 @@ pub async fn submit(
                 Err(problem) => return Err(problem),
             }
         }
-        let payload = payload::encode(&request, &Extras::default())?;
+        let extras = Extras { request: job_queue.request_to_store(), ..Extras::default() };
+        let payload = payload::encode(&request, &extras)?;
         let queued =
             if queued_before { Ok(()) } else { job_queue.enqueue(&job, &submission, &payload).await };
         let location = [(header::LOCATION, format!("/v1/jobs/{}", job.id))];
@@ -112,7 +114,7 @@ pub async fn submit(
             reply::layer_headers(&submission.admission.receipt()),
             queued.map(|()| (StatusCode::ACCEPTED, location, view)),
         ))
-    });
+    }));
     reply::for_user(user, work.await.map_err(Problem::fault))
 }
 

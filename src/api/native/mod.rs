@@ -14,7 +14,7 @@ pub use sessions::with_preview_hosts;
 
 use crate::budget::{Counts, Entry, Estimate, EstimateRequest, ReservationRequest};
 use crate::config::roles::CODE;
-use crate::http::Needs::{Admin, Key, Nothing, Permission};
+use crate::http::Needs::{Admin, Key, Nothing, Permission, Scraper};
 use crate::http::{Route, events, route};
 use crate::job::{JobResult, RunRequest};
 use crate::services::environments::EnvironmentList;
@@ -28,7 +28,7 @@ pub fn routes() -> Vec<Route> {
     let mut routes = vec![
         route("GET /healthz", Nothing, status::healthy, "Whether the daemon answers").gives::<Value>(200),
         route("GET /readyz", Nothing, status::ready, "Whether it takes jobs").gives::<Value>(200),
-        route("GET /metrics", Key, status::metrics, "Prometheus metrics").gives_bytes(status::METRICS_TYPE),
+        route("GET /metrics", Scraper, status::metrics, "Prometheus metrics").gives_bytes(status::METRICS_TYPE),
         route("GET /v1/runtimes", Key, status::runtimes, "The languages that work")
             .gives::<status::RuntimeList>(200),
         route("GET /v1/environments", Key, status::environments, "The environments and volumes that the caller may use")

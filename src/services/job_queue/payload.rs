@@ -5,8 +5,10 @@
 use crate::job::{Problem, RunRequest, WorkPath, decode_base64};
 use crate::layers::{Caller, Submission};
 use crate::services::Jobs;
+use crate::trace::RequestContext;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use std::sync::Arc;
 
 /// What a protocol can ask of a queued job, beyond what a native request can.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -21,6 +23,9 @@ pub struct Extras {
     pub runs: Option<u64>,
     /// Where to send the result.
     pub callback_url: Option<String>,
+    /// The request that queued it, for its log lines and its spans.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request: Option<Arc<RequestContext>>,
     /// Anything that the protocol wants back. It is kept for as long as the result is.
     pub note: Option<Value>,
 }

@@ -9,6 +9,7 @@ use crate::layers::{Admitter, Metrics, Queue, Submission, Unsent, UnsentReplies,
 use crate::services::job_events::JobEvents;
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
 use crate::store::{Capacity, Node, Topic};
+use crate::trace::{self, RequestContext};
 use hyper::body::Bytes;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -107,6 +108,15 @@ impl JobQueue {
         self.admitter.prepay(&submission.admission, &job.hold(), Box::pin(store_job)).await?;
         self.local.wake.notify_one();
         Ok(())
+    }
+
+    /// The current request, to store with a job that it queues.
+    ///
+    /// A shared store may have nodes of an older version, which refuse a job with this member. So there it is
+    /// stored only if tracing is on, which no such node's configuration can say.
+    pub fn request_to_store(&self) -> Option<Arc<RequestContext>> {
+        let context = trace::current()?;
+        if self.node.store.is_shared() && context.span.is_none() { None } else { Some(context) }
     }
 
     /// How many queued jobs, of all tenants, no daemon has taken yet. `None` while the store is down.

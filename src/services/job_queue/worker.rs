@@ -9,6 +9,7 @@ use crate::layers::{Caller, Executor, JobOutcome, Submission, Used};
 use crate::services::json::parse;
 use crate::services::rejection::Rejected;
 use crate::store::{Claimant, Node, QueuedJob, Topic};
+use crate::trace;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -90,7 +91,8 @@ impl Drop for ClaimedJob {
 
 impl ClaimedJob {
     async fn run_to_result(self, caller: Caller, payload: Vec<u8>) {
-        if let Err(problem) = self.attempt(caller, payload).await
+        let request = payload::extras_in(&payload).unwrap_or_default().request;
+        if let Err(problem) = trace::within(request, self.attempt(caller, payload)).await
             && self.service.queue.check_open().is_ok()
         {
             tracing::debug!(id = self.job.id, "a queued job waits: {problem}");

@@ -12,6 +12,7 @@ mod directory;
 mod disks;
 mod files;
 mod forwarding;
+mod gauges;
 mod history;
 mod keeper;
 mod life;

@@ -14,6 +14,7 @@ use crate::runner::{EgressProxy, Runner};
 use crate::services::network::{egress_proxy, egress_rules};
 use crate::services::{CurrentSnapshot, Jobs, Shutdown};
 use crate::store::Node;
+use crate::trace;
 use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -111,7 +112,7 @@ impl Sessions {
         &self,
         work: impl Future<Output = Result<T, Problem>> + Send + 'static,
     ) -> Result<T, Problem> {
-        self.shutdown.tasks.spawn(work).await.map_err(Problem::fault)?
+        self.shutdown.tasks.spawn(trace::carry(work)).await.map_err(Problem::fault)?
     }
 
     /// Checks the job's destinations against its tenant's list. With none, the proxy refuses everything.
@@ -159,7 +160,8 @@ impl Sessions {
         }
     }
 
-    pub(super) fn record_step(&self, open: &OpenSession, step: &str) {
+    pub(super) fn record_step(&self, open: &OpenSession, step: &'static str) {
+        self.jobs.stack.metrics.session_event(step);
         let OpenSession { id, tenant, user, .. } = open;
         let language = &open.state().record.language.clone();
         self.audit.record(&Event::Session { id, tenant, user: user.as_deref(), language, step });

@@ -6,13 +6,14 @@ use super::conversation::Conversation;
 use super::injection::has_injection;
 use super::workspace::Workspaces;
 use crate::config::Toolset;
-use crate::job::{Problem, check_user};
+use crate::job::{Problem, check_user, name_of};
 use crate::layers::{AbuseMonitor, Breakers, Caller, Receipt};
 use crate::services::grants::Grants;
 use crate::services::job_events::Follower;
 use crate::services::sessions::Sessions;
 use crate::services::{CurrentSnapshot, Jobs, cpu_pool};
 use crate::tools::{BuiltIn, Call, Effects, ListedTool, Tool};
+use crate::trace::{self, Span};
 use serde_json::Value;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -76,6 +77,36 @@ impl Tools {
 
     /// `key` is a digest of the request's idempotency key.
     pub async fn call(
+        &self,
+        caller: Caller,
+        conversation: Conversation,
+        call: Call,
+        key: Option<String>,
+        follower: Follower,
+    ) -> Result<CallReply, Problem> {
+        let mut span = Span::child_of_current("execute_tool");
+        let mut context = trace::current();
+        if let Some(span) = &mut span {
+            context = span.as_parent();
+            // A name that no tool has is the caller's text.
+            if let Ok(tool) = self.snapshot.get().tools.get(call.toolset, &call.name) {
+                span.name = format!("execute_tool {}", tool.name);
+                span.set_text("gen_ai.tool.name", tool.name.as_str());
+            }
+        }
+        let answering = Box::pin(self.answer(caller, conversation, call, key, follower));
+        let reply = trace::within(context, answering).await;
+        if let Some(span) = &mut span {
+            match reply.as_ref().map(|reply| &reply.answer.error_code) {
+                Ok(None) => {}
+                Ok(Some(code)) => span.fail(name_of(code)),
+                Err(problem) => span.fail(name_of(&problem.code)),
+            }
+        }
+        reply
+    }
+
+    async fn answer(
         &self,
         caller: Caller,
         conversation: Conversation,

@@ -10,6 +10,7 @@ use crate::runner::Stream;
 use crate::services::cpu_pool;
 use crate::services::job_events::{Event, Follower, JobEvents, Reader};
 use crate::services::sessions::{ContextView, SessionCode};
+use crate::trace;
 use axum::body::{Body, Bytes};
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
@@ -56,13 +57,13 @@ pub async fn execute(
     };
     let events = Arc::new(JobEvents::default());
     // A task, so that the run goes on while the client is slow, and is interrupted when the client leaves.
-    let task = AbortOnDropHandle::new(tokio::spawn(run(
+    let task = AbortOnDropHandle::new(tokio::spawn(trace::carry(run(
         sandbox.clone(),
         context,
         execution,
         events.clone(),
         unsent,
-    )));
+    ))));
     let mut outcome = async { task.await.map_err(Problem::fault)? }.boxed();
     tokio::select! {
         finished = &mut outcome => outcome = ready(Ok(finished?)).boxed(),

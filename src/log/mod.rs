@@ -1,5 +1,9 @@
-//! Log lines on stderr, as a message and `name=value` fields.
+//! Log lines on stderr, as a message and `name=value` fields, or as JSON.
 
+mod json;
+
+use crate::document::escape_for_terminal;
+use json::JsonLine;
 use std::io::{self, Write};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Mutex, OnceLock};
@@ -13,6 +17,7 @@ use tracing_subscriber::registry::LookupSpan;
 use wire::log::LogSettings;
 
 const LEVEL_VARIABLE: &str = "CORDON_LOG";
+const FORMAT_VARIABLE: &str = "CORDON_LOG_FORMAT";
 const MAX_WAITING_LINES: usize = 10_000;
 /// Lines are written in batches, so that a busy daemon does not wake a thread for each.
 const BATCH_PAUSE: Duration = Duration::from_millis(10);
@@ -28,12 +33,19 @@ static KEPT: Mutex<Option<Vec<String>>> = Mutex::new(None);
 
 /// The same in every process of the daemon.
 pub fn settings() -> LogSettings {
-    let chosen = level_setting().trim().parse().unwrap_or(Level::INFO);
-    LogSettings { level: shared_level(chosen), for_journal: std::env::var_os("JOURNAL_STREAM").is_some() }
+    LogSettings {
+        level: shared_level(chosen_level()),
+        for_journal: std::env::var_os("JOURNAL_STREAM").is_some(),
+        is_json: variable(FORMAT_VARIABLE).eq_ignore_ascii_case("json"),
+    }
 }
 
-fn level_setting() -> String {
-    std::env::var_os(LEVEL_VARIABLE).unwrap_or_default().to_string_lossy().into_owned()
+fn chosen_level() -> Level {
+    variable(LEVEL_VARIABLE).parse().unwrap_or(Level::INFO)
+}
+
+fn variable(name: &str) -> String {
+    std::env::var_os(name).unwrap_or_default().to_string_lossy().trim().to_owned()
 }
 
 fn shared_level(level: Level) -> wire::log::Level {
@@ -47,20 +59,34 @@ fn shared_level(level: Level) -> wire::log::Level {
 }
 
 pub fn start() {
-    let level = level_setting().trim().parse().unwrap_or(Level::INFO);
+    let level = chosen_level();
     let format = Format(settings());
     // rmcp would add several lines for each request, which quote the client.
     let targets = Targets::new().with_default(level).with_target("rmcp", Level::ERROR);
     let lines = tracing_subscriber::fmt().with_max_level(level).with_writer(|| Sink).event_format(format);
     lines.finish().with(targets).init();
+    if settings().is_json {
+        std::panic::set_hook(Box::new(|panic| write_json_error(panic.to_string())));
+    }
 }
 
-pub fn check_level() {
-    let setting = level_setting();
-    if !setting.trim().is_empty() && setting.trim().parse::<Level>().is_err() {
+/// Writes at once and whatever the level, for a process that is about to end.
+pub fn write_json_error(message: String) {
+    let line = JsonLine { message, fields: Vec::new() }.finish(wire::log::Level::Error);
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+pub fn check_variables() {
+    let level = variable(LEVEL_VARIABLE);
+    if !level.is_empty() && level.parse::<Level>().is_err() {
         tracing::warn!(
-            "{LEVEL_VARIABLE}={setting:?} is no log level, so it is ignored; use error, warn, info or debug"
+            "{LEVEL_VARIABLE}={level:?} is no log level, so it is ignored; use error, warn, info or debug. \
+             For JSON, set {FORMAT_VARIABLE}=json"
         );
+    }
+    let format = variable(FORMAT_VARIABLE);
+    if !["", "text", "json"].contains(&format.to_ascii_lowercase().as_str()) {
+        tracing::warn!("{FORMAT_VARIABLE}={format:?} is no log format, so it is ignored; use text or json");
     }
 }
 
@@ -131,13 +157,37 @@ where
     ) -> std::fmt::Result {
         let level = *event.metadata().level();
         let mut text = String::new();
-        context.format_fields(Writer::new(&mut text), event)?;
         if let Some(kept) = &mut *KEPT.lock().expect("no holder panics") {
             if level <= Level::WARN {
+                context.format_fields(Writer::new(&mut text), event)?;
                 kept.push(text);
             }
             return Ok(());
         }
+        if self.0.is_json {
+            let mut json = JsonLine::default();
+            event.record(&mut json);
+            json.fields.extend(request_fields().into_iter().map(|(name, id)| (name, id.into())));
+            return line.write_str(&json.finish(shared_level(level)));
+        }
+        context.format_fields(Writer::new(&mut text), event)?;
+        for (name, id) in request_fields() {
+            text += &format!(" {name}={id}");
+        }
+        // `line` deals with ASCII's control characters. Others can reorder or hide what a terminal shows.
+        if !text.is_ascii() {
+            text = escape_for_terminal(&text.replace('\n', " "));
+        }
         line.write_str(&self.0.line(shared_level(level), &text))
     }
+}
+
+/// The ids of the request that the current task works for, and of its trace.
+fn request_fields() -> Vec<(&'static str, String)> {
+    let Some(context) = crate::trace::current() else { return Vec::new() };
+    let mut fields = vec![("request_id", context.request_id.clone())];
+    if let Some(span) = &context.span {
+        fields.push(("trace_id", span.trace_id.clone()));
+    }
+    fields
 }

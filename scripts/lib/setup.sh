@@ -95,6 +95,40 @@ need_apart() {
     cp "$wanted" "$home/requirements.txt"
 }
 
+# Puts promtool in .venv/promtool. Its package is only unpacked, since installing it would start a Prometheus server.
+need_promtool() {
+    local home=$venv/promtool
+    if [[ -x $home/promtool ]]; then
+        return
+    fi
+    rm -rf "$home"
+    mkdir -p "$home"
+    if command -v promtool >/dev/null; then
+        ln -s "$(command -v promtool)" "$home/promtool"
+        return
+    fi
+    command -v apt-get >/dev/null || die "promtool was not found; install it from https://prometheus.io/download"
+    # An image may have come without apt's lists, or with old ones.
+    if ! unpack_promtool "$home"; then
+        "${as_root[@]}" apt-get update -qq </dev/null >&2 || true
+        unpack_promtool "$home" || die "cannot download the package that has promtool; put promtool on the PATH"
+    fi
+}
+
+# unpack_promtool FOLDER
+unpack_promtool() (
+    local package=prometheus
+    # Later releases give it a package of its own.
+    if apt-cache show promtool 2>/dev/null | grep '^Filename:' >/dev/null; then
+        package=promtool
+    fi
+    cd "$1" &&
+        apt-get download -qq "$package" </dev/null >&2 &&
+        dpkg-deb --fsys-tarfile "$package"_*.deb | tar --extract ./usr/bin/promtool &&
+        mv usr/bin/promtool promtool &&
+        rm -r usr "$package"_*.deb
+)
+
 # E2B's JavaScript SDKs, in the last releases that run on Node 20.
 need_e2b_js() {
     local wanted=$repo/tests/e2b_sdk/package.json home=$venv/e2b-js

@@ -3,12 +3,20 @@
 use super::report::{Report, Reportable, Subject};
 use crate::job::{Code, Problem, name_of};
 use crate::policy::syscalls::known_names;
+use prometheus_client::encoding;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::{Metric, Registry};
 
 type Labels<const N: usize> = [(&'static str, String); N];
 type Times = Family<Labels<1>, Histogram, fn() -> Histogram>;
+
+#[derive(Clone, Copy)]
+pub enum MetricsFormat {
+    OpenMetrics,
+    /// The older format, and the only one that `promtool check metrics` reads.
+    PrometheusText,
+}
 
 pub struct Metrics {
     registry: Registry,
@@ -181,11 +189,13 @@ impl Metrics {
         }
     }
 
-    /// In the OpenMetrics format.
-    pub fn text(&self) -> String {
+    pub fn text(&self, format: MetricsFormat) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry)
-            .expect("a string takes any text");
+        let written = match format {
+            MetricsFormat::OpenMetrics => encoding::text::encode(&mut text, &self.registry),
+            MetricsFormat::PrometheusText => encoding::prometheus_text::encode(&mut text, &self.registry),
+        };
+        written.expect("a string takes any text");
         text
     }
 }

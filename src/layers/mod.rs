@@ -38,7 +38,7 @@ pub use breaker::Breakers;
 pub use caller::{Caller, Origin};
 pub use idempotency::{Claim, Idempotency, Key, Operation, StoredReply};
 pub use meter::{Bill, TOKENS, USD, usage};
-pub use metrics::Metrics;
+pub use metrics::{Metrics, MetricsFormat};
 pub use queue::Queue;
 pub use quota::Used;
 pub use report::Reportable;

@@ -8,7 +8,7 @@ use super::snapshot::CurrentSnapshot;
 use crate::audit::AuditLog;
 use crate::config::Role;
 use crate::job::{Code, Problem, name_of};
-use crate::layers::{self, Breakers, Caller, Metrics, Queue};
+use crate::layers::{self, Breakers, Caller, Metrics, MetricsFormat, Queue};
 use crate::runner::Runner;
 use crate::store::{Condition, Node};
 use serde_json::{Value, json};
@@ -156,8 +156,8 @@ impl Monitor {
         }))
     }
 
-    /// Brings the gauges up to date, and gives all metrics in the OpenMetrics format.
-    pub async fn metrics_text(&self) -> String {
+    /// Brings the gauges up to date, and gives all metrics.
+    pub async fn metrics_text(&self, format: MetricsFormat) -> String {
         let snapshot = self.snapshot.get();
         let metrics = &self.metrics;
         // While the store is down, the gauge keeps its last reading.
@@ -198,7 +198,7 @@ impl Monitor {
         }
         self.sessions.update_gauges(metrics);
         self.update_pool_gauges();
-        metrics.text()
+        metrics.text(format)
     }
 
     /// Adds up each runtime's pools, since a pool's tenant, policy and limits would make labels without bound.

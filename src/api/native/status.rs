@@ -2,12 +2,15 @@
 
 use crate::http::body::Options;
 use crate::job::Problem;
-use crate::layers::Caller;
+use crate::layers::{Caller, MetricsFormat};
 use crate::services::Monitor;
 use crate::services::environments::{self, EnvironmentList};
 use crate::services::languages::Language;
 use axum::extract::State;
+use axum::http::{HeaderMap, header};
+use axum::response::IntoResponse;
 use axum::{Extension, Json};
+use prometheus_client::encoding::prometheus_text;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -67,6 +70,13 @@ pub async fn status(
     monitor.status(&caller).await.map(Json)
 }
 
-pub async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl axum::response::IntoResponse {
-    ([("content-type", METRICS_TYPE)], monitor.metrics_text().await)
+/// Gives OpenMetrics, unless `Accept` names plain text and not OpenMetrics.
+pub async fn metrics(State(monitor): State<Arc<Monitor>>, headers: HeaderMap) -> impl IntoResponse {
+    let accept = headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+    let (format, media_type) = if accept.contains("text/plain") && !accept.contains("openmetrics") {
+        (MetricsFormat::PrometheusText, prometheus_text::CONTENT_TYPE)
+    } else {
+        (MetricsFormat::OpenMetrics, METRICS_TYPE)
+    };
+    ([(header::CONTENT_TYPE, media_type)], monitor.metrics_text(format).await)
 }

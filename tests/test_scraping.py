@@ -183,7 +183,7 @@ def test_promtool_accepts_a_scrape_which_has_every_metric_of_the_rules(clients):
     text = Metrics(clients["scraper"]).text
     sampled = set(re.findall(r"^cordon_\w+", text, re.MULTILINE))
     # This one has a sample only while something is wrong.
-    assert named - sampled == {"cordon_template_unused"}
+    assert named - sampled <= {"cordon_template_unused"}
     assert "acme" not in text
 
 

@@ -164,6 +164,7 @@ def test_reloads_sampling_a_failing_collector_and_the_last_export():
         ask({})
         sampled = collector.server_span(ask(traced()))
         assert collector.spans() == [sampled]
+        wait_for("the answer", lambda: Metrics(daemon.client)("spans_exported_total") == 1)
 
         collector.on("/v1/traces", says(status=503), says({}))
         ask(traced())

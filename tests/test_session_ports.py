@@ -104,7 +104,7 @@ def test_the_server_sees_no_key_and_no_hop_by_hop_header(daemon, session):
             without_key(daemon).request("GET", port_path(session), headers=given | others).json()["headers"]
         )
         forwarded = {"x-forwarded-host", "x-forwarded-prefix", "x-forwarded-proto"}
-        assert set(seen) == {"host", "accept-encoding", *forwarded}
+        assert set(seen) == {"host", "accept-encoding", "x-request-id", *forwarded}
         assert seen["host"] == f"localhost:{PORT}"
 
 

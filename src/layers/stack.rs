@@ -2,7 +2,7 @@
 //!
 //! | Layer | A job | A prepaid job | A task |
 //! |---|---|---|---|
-//! | Metrics and usage, then the audit log | yes | yes | yes |
+//! | Spans, metrics and usage, then the audit log | yes | yes | yes |
 //! | Admission: rates, then quotas | yes | when it was stored | yes |
 //! | The queue, then the CPU quota again | yes | yes | unless it is in a session |
 //! | Execution: retries, then the breaker | yes | yes | no |
@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::report::{Reportable, Subject};
 use super::submission::{JobOutcome, Submission};
 use super::task::{Task, TaskKind, TaskResult, TaskWork};
-use super::{allowance, audit, quota, retry};
+use super::{allowance, audit, quota, retry, spans};
 use crate::audit::AuditLog;
 use crate::job::{JobResult, Problem, Status, Usage};
 use crate::runner::Runner;
@@ -46,7 +46,7 @@ impl Stack {
 
     /// Runs a job that [`Admitter::prepay`] admitted, after it has waited `in_backlog` in the store.
     pub async fn run_prepaid_job(&self, submission: &Submission, in_backlog: Duration) -> JobOutcome {
-        let subject = submission.subject();
+        let (subject, started) = (submission.subject(), Instant::now());
         let mut outcome = audit::around(&self.audit, &subject, self.queue_job(submission)).await;
         self.count_usage(&subject, &outcome);
         self.metrics.count_faults(&subject);
@@ -58,6 +58,7 @@ impl Stack {
             }
         }
         self.metrics.record(&subject, &outcome);
+        spans::record(&subject, &outcome, in_backlog + started.elapsed());
         outcome
     }
 
@@ -93,6 +94,7 @@ impl Stack {
         self.count_usage(subject, &outcome);
         self.metrics.count_faults(subject);
         self.metrics.record(subject, &outcome);
+        spans::record(subject, &outcome, started.elapsed());
         subject.admission.ledger().total = started.elapsed();
         outcome
     }

@@ -12,6 +12,7 @@ use crate::layers::{
     AbuseMonitor, Caller, JobOutcome, Stack, Submission, Task, TaskKind, TaskResult, TaskWork,
 };
 use crate::runner::{Control, Runner};
+use crate::trace;
 use std::sync::Arc;
 use std::time::Duration;
 use toml::Spanned;
@@ -158,7 +159,7 @@ impl Jobs {
         };
         self.shutdown
             .tasks
-            .spawn(async move { stack.run_task(&task, work).await })
+            .spawn(trace::carry(async move { stack.run_task(&task, work).await }))
             .await
             .map_err(Problem::fault)?
     }
@@ -172,7 +173,7 @@ impl Jobs {
     ) -> JobOutcome {
         let progress = listing.progress.clone();
         let _listed = self.active.enter(listing);
-        let mut result = self.shutdown.tasks.spawn(job).await.map_err(Problem::fault)??;
+        let mut result = self.shutdown.tasks.spawn(trace::carry(job)).await.map_err(Problem::fault)??;
         if let (Status::Cancelled, Some(by)) = (result.status, progress.ended_by()) {
             result.add_to_message(by.sentence());
         } else if result.status == Status::Cancelled && self.shutdown.interrupt.is_cancelled() {

@@ -194,6 +194,7 @@ def use_tools(call):
             call(f"POST /v1/grants/{{id}}/{step}", id=grant)
     call("GET /v1/grants/{id}", id=grant)
     assert call("GET /v1/grants")["grants"]
+    assert call("GET /v1/admin/tenants")["tenants"]
 
 
 def use_budgets(call):

@@ -113,7 +113,12 @@ RULES = {
         "DELETE /submissions/{token}",
         "POST /authorize",
     ],
-    "admin": ["POST /v1/grants/{id}/approve", "POST /v1/grants/{id}/deny", "POST /v1/grants/{id}/revoke"],
+    "admin": [
+        "GET /v1/admin/tenants",
+        "POST /v1/grants/{id}/approve",
+        "POST /v1/grants/{id}/deny",
+        "POST /v1/grants/{id}/revoke",
+    ],
 }
 LEAST_ROLE = {route: role for role, routes in RULES.items() for route in routes}
 

@@ -38,19 +38,33 @@ fn check_attached(config: &Config, settings: &Settings) -> Result<crate::tools::
 
 /// What a daemon would start with, though the operator cannot have meant it.
 fn warnings(config: &Config, tools: &crate::tools::ToolCatalog) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let mut warnings = config.tenant_warnings();
     for located in config.warnings().into_iter().chain(config.unused_rate_categories(tools.categories())) {
         warnings.push(located.to_string());
     }
     if config.is_blank() && !config.document.name.is_empty() {
         warnings.push(format!("{} is empty, and a running daemon would not reload it", config.document.name));
     }
-    if config.tenants.is_empty()
+    if config.has_default_admin()
         && let Ok(key) = std::env::var(KEY_VARIABLE)
     {
         warnings.extend(short_key_warning(&key, KEY_VARIABLE));
     }
     warnings
+}
+
+fn describe_tenants(config: &Config) -> String {
+    const MOST_NAMES: usize = 10;
+    if config.has_default_admin() {
+        return "no tenants, so one admin key".to_owned();
+    }
+    let names: Vec<_> = config.tenants.iter().take(MOST_NAMES).map(|tenant| tenant.name()).collect();
+    let names = escape_for_terminal(&names.join(", "));
+    match config.tenants.len() {
+        0 => "no tenants, so no key works".to_owned(),
+        1..=MOST_NAMES => format!("tenants: {names}"),
+        count => format!("{count} tenants: {names} and {} more", count - MOST_NAMES),
+    }
 }
 
 pub fn main(Command::Check { file }: Command) -> Result<u8> {
@@ -65,12 +79,7 @@ pub fn main(Command::Check { file }: Command) -> Result<u8> {
     {
         eprintln!("warning: {warning}");
     }
-    let tenants: Vec<_> = config.tenants.iter().map(|tenant| tenant.name()).collect();
-    let tenants = if tenants.is_empty() {
-        "no tenants, so one admin key".to_owned()
-    } else {
-        format!("tenants: {}", tenants.join(", "))
-    };
+    let tenants = describe_tenants(&config);
     let checked = file.map_or("the configuration".to_owned(), |file| file.display().to_string());
     super::print(format_args!("{checked} is valid; {tenants}"))?;
     for name in config.document.variable_names() {

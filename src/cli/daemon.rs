@@ -113,6 +113,7 @@ impl DaemonFlags {
 fn choose_tenant(config: &Config, named: Option<&str>) -> Result<String> {
     let tenant = match (named, &config.tenants[..]) {
         (Some(name), _) => name.to_owned(),
+        (None, []) if !config.has_default_admin() => bail!("tenant_dir has no tenants; add a NAME.toml"),
         (None, []) => Tenant::default_admin().name().to_owned(),
         (None, [only]) => only.name().to_owned(),
         (None, _) => bail!("the configuration has several tenants; choose one with --tenant"),

@@ -1,18 +1,15 @@
 //! What a configuration must satisfy beyond its types. Each error gives the line and the fix.
 
 use super::guard::MODERATOR;
-use super::rate::{ROUTE_CATEGORIES, Scope};
-use super::tenant::Tenant;
+use super::rate::ROUTE_CATEGORIES;
 use super::tuning::Idempotency;
 use super::{Config, Listener};
-use crate::document::{Located, closest};
+use crate::document::{Document, Located, closest};
 use crate::environment::check_name;
 use crate::job::Limits;
 use crate::runtime::Runtimes;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use toml::Spanned;
-
-const MAX_NAME_BYTES: usize = 64;
 
 impl Config {
     pub(super) fn check(&self) -> Result<(), Located> {
@@ -25,7 +22,7 @@ impl Config {
                 return Err(self.at(name, format!("no operation has this name; use {known}")));
             }
         }
-        for rule in self.rate.iter().chain(self.tenants.iter().flat_map(|tenant| &tenant.rate)) {
+        for rule in &self.rate {
             rule.get_ref().check().map_err(|why| self.at(rule, why))?;
         }
         for listener in &self.listeners {
@@ -47,7 +44,7 @@ impl Config {
             if self.volumes[..index].iter().any(|other| other.name() == volume.name()) {
                 return Err(self.at(&volume.name, "another volume has this name; give each its own"));
             }
-            if volume.tenants.is_none() && !self.tenants.is_empty() {
+            if volume.tenants.is_none() && !self.has_default_admin() {
                 return Err(
                     self.at(&volume.name, "say who may mount this volume, as in `tenants = [\"acme\"]`")
                 );
@@ -55,27 +52,6 @@ impl Config {
             if let Some(name) = volume.tenants.iter().flatten().find(|name| !self.has_tenant(name.get_ref()))
             {
                 return Err(self.at(name, "no [[tenant]] has this name"));
-            }
-        }
-        Ok(())
-    }
-
-    /// Checks each tenant, and that no two share a name or an API key.
-    fn check_tenants(&self) -> Result<(), Located> {
-        let mut names = HashSet::new();
-        let mut key_owners = HashMap::new();
-        for tenant in &self.tenants {
-            self.check_tenant(tenant)?;
-            if !names.insert(tenant.name().to_lowercase()) {
-                return Err(self.at(&tenant.name, "another tenant has this name; give each its own"));
-            }
-            for hash in &tenant.key_sha256 {
-                if let Some(other) = key_owners.insert(*hash.get_ref(), tenant.name())
-                    && other != tenant.name()
-                {
-                    let message = format!("tenant {other:?} has this key too; run `cordon key new`");
-                    return Err(self.at(hash, message));
-                }
             }
         }
         Ok(())
@@ -103,66 +79,45 @@ impl Config {
         }
     }
 
-    fn check_tenant(&self, tenant: &Tenant) -> Result<(), Located> {
-        let name = tenant.name();
-        if name.is_empty()
-            || name.len() > MAX_NAME_BYTES
-            || name.trim() != name
-            || name.contains(char::is_control)
-        {
-            let rule =
-                format!("give a name of 1 to {MAX_NAME_BYTES} bytes, on one line, with no space around it");
-            return Err(self.at(&tenant.name, rule));
-        }
-        if let Some(limits) = &tenant.limits {
-            tenant
-                .ceilings(self.ceilings())
-                .check(&Limits::GREATEST)
-                .map_err(|problem| self.at(limits, problem))?;
-        }
-        if let Some(name) = &tenant.default_environment
-            && !tenant.may_use_environment(name.get_ref())
-        {
-            return Err(self.at(name, "this tenant's `environments` does not list its default; add it there"));
-        }
-        match tenant.rate.iter().find(|rule| rule.get_ref().scope == Scope::Global) {
-            Some(rule) => {
-                Err(self.at(rule, "a global rate belongs to no tenant; move it to a top-level [[rate]]"))
-            }
-            None => Ok(()),
-        }
-    }
-
-    /// Checks that the policies and languages in each tenant's lists exist. A language need not be installed.
+    /// Checks that the policies and languages in each tenant's and plan's lists exist. A language need not be
+    /// installed.
     pub fn check_names(&self, policies: &[&str], runtimes: &Runtimes) -> Result<(), Located> {
-        let of_tenants = self.tenants.iter().flat_map(|tenant| tenant.policies.iter().flatten());
-        for name in of_tenants.chain(&self.workspace.policy) {
-            if !policies.iter().any(|known| known.eq_ignore_ascii_case(name.get_ref())) {
-                return Err(self.at(
-                    name,
-                    format!("no policy is named {:?}; use {}", name.get_ref(), policies.join(", ")),
-                ));
+        let check_policy = |document: &Document, name: &Spanned<String>| {
+            if policies.iter().any(|known| known.eq_ignore_ascii_case(name.get_ref())) {
+                return Ok(());
             }
+            Err(document
+                .at(name, format!("no policy is named {:?}; use {}", name.get_ref(), policies.join(", "))))
+        };
+        if let Some(name) = &self.workspace.policy {
+            check_policy(&self.document, name)?;
         }
-        for tenant in &self.tenants {
+        for (document, settings) in self.written_settings() {
+            for name in settings.policies.iter().flatten() {
+                check_policy(document, name)?;
+            }
             if let Some(name) =
-                tenant.languages.iter().flatten().find(|name| runtimes.name_of(name.get_ref()).is_none())
+                settings.languages.iter().flatten().find(|name| runtimes.name_of(name.get_ref()).is_none())
             {
                 let known = runtimes.all().map(|(name, _)| name).collect::<Vec<_>>().join(", ");
-                return Err(self.at(name, format!("no language is named {:?}; use {known}", name.get_ref())));
+                return Err(
+                    document.at(name, format!("no language is named {:?}; use {known}", name.get_ref()))
+                );
             }
         }
         Ok(())
     }
 
-    /// A warning for each environment that a tenant names and that does not exist. It may be about to be made.
+    /// A warning for each environment that a tenant or a plan names and that does not exist. It may be about to
+    /// be made.
     pub fn unknown_environments(&self, exists: impl Fn(&str) -> bool) -> Vec<Located> {
         let mut warnings = Vec::new();
-        for tenant in &self.tenants {
-            for name in tenant.environments.iter().flatten().chain(&tenant.default_environment) {
+        for (document, settings) in self.written_settings() {
+            for name in settings.environments.iter().flatten().chain(&settings.default_environment) {
                 if !exists(name.get_ref()) {
-                    warnings
-                        .push(self.at(name, "no environment has this name; `cordon env create` makes one"));
+                    warnings.push(
+                        document.at(name, "no environment has this name; `cordon env create` makes one"),
+                    );
                 }
             }
         }
@@ -192,7 +147,11 @@ impl Config {
         known.extend(tools.values().map(String::as_str));
         let listed = known.iter().copied().collect::<Vec<_>>().join(", ");
         let mut warnings = Vec::new();
-        for rule in self.rate.iter().chain(self.tenants.iter().flat_map(|tenant| &tenant.rate)) {
+        let mut rules: Vec<_> = self.rate.iter().map(|rule| (&self.document, rule)).collect();
+        for (document, settings) in self.written_settings() {
+            rules.extend(settings.rate.iter().map(|rule| (document, rule)));
+        }
+        for (document, rule) in rules {
             let Some(category) = &rule.get_ref().category else { continue };
             if known.contains(category.as_str()) {
                 continue;
@@ -208,7 +167,7 @@ impl Config {
             };
             let message =
                 format!("nothing has the category {category:?}, so this rate limits nothing; {hint}");
-            warnings.push(self.at(rule, message));
+            warnings.push(document.at(rule, message));
         }
         warnings
     }
@@ -216,8 +175,12 @@ impl Config {
     /// Refuses a reload that drops a protection altogether, as a file that was emptied or cut short does.
     pub fn check_can_replace(&self, old: &Self) -> anyhow::Result<()> {
         anyhow::ensure!(
-            old.tenants.is_empty() || !self.tenants.is_empty(),
+            old.has_default_admin() || !self.has_default_admin(),
             "the file has no tenants, which would put one admin key in their place; if that is meant, restart"
+        );
+        anyhow::ensure!(
+            old.tenants.is_empty() || !self.tenants.is_empty(),
+            "the file and its tenant_dir have no tenants, which would refuse every key; if that is meant, restart"
         );
         anyhow::ensure!(
             old.tls.is_none() || self.tls.is_some(),
@@ -236,6 +199,6 @@ impl Config {
 
     /// A message that points at `value` in the configuration file.
     pub fn at<T>(&self, value: &Spanned<T>, message: impl ToString) -> Located {
-        self.document.error(value.span().start, message.to_string())
+        self.document.at(value, message)
     }
 }

@@ -1,6 +1,7 @@
 //! The top-level tables of the configuration file.
 
 use super::layer::Waiver;
+use super::plan::Plan;
 use super::rate::{self, RateRule};
 use super::tenant::Tenant;
 use super::tls::{self, Pem};
@@ -15,7 +16,7 @@ use crate::runtime::RuntimeChoice;
 use anyhow::{Result, bail};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use toml::Spanned;
 
@@ -36,8 +37,13 @@ pub struct Config {
     #[schemars(with = "Option<LimitChoices>")]
     pub ceilings: Option<Spanned<LimitChoices>>,
     pub store: store::Store,
+    /// The daemon's customers, each with its own API keys and limits.
     #[serde(rename = "tenant")]
-    pub tenants: Vec<Tenant>,
+    #[schemars(with = "Vec<Tenant>")]
+    pub(super) tenant_tables: Vec<Spanned<Tenant>>,
+    /// Limits that tenants share, by the name that a tenant's `plan` gives.
+    #[serde(rename = "plan")]
+    pub(super) plans: BTreeMap<String, Plan>,
     /// Default rate limits for every tenant, and the global ones.
     #[schemars(with = "Vec<RateRule>")]
     pub(super) rate: Vec<Spanned<RateRule>>,
@@ -63,6 +69,17 @@ pub struct Config {
     pub retry: tuning::Retry,
     pub breaker: tuning::Breaker,
     pub audit: tuning::Audit,
+    /// Those of the `[[tenant]]` tables and then those of `tenant_dir`, with their plans applied.
+    #[serde(skip)]
+    pub tenants: Vec<Tenant>,
+    /// For each of `tenants`, the limits that it sets itself.
+    #[serde(skip)]
+    pub(super) own_settings: Vec<Plan>,
+    #[serde(skip)]
+    pub(super) tenant_names: HashSet<String>,
+    /// A warning for each entry of `tenant_dir` that was not read.
+    #[serde(skip)]
+    pub(super) unread_tenant_files: Vec<String>,
     /// Set by commands that run one job, to its language or file extension, so that no other runtime is
     /// loaded.
     #[serde(skip)]
@@ -101,6 +118,8 @@ pub struct Server {
     /// `user`, `user:group` or `:group`.
     pub socket_owner: Option<String>,
     pub state_dir: Option<PathBuf>,
+    /// A folder of more tenants, one in each `NAME.toml`.
+    pub tenant_dir: Option<PathBuf>,
     /// Who the gateway runs as under a root daemon.
     pub user: Option<String>,
     /// The URL at which clients reach this daemon. Other daemons redirect to it for the sessions that it
@@ -136,6 +155,7 @@ impl Default for Server {
             socket_mode: 0o660,
             socket_owner: None,
             state_dir: None,
+            tenant_dir: None,
             user: None,
             advertise: None,
             origins: Vec::new(),
@@ -199,8 +219,13 @@ impl Config {
     }
 
     pub fn has_tenant(&self, name: &str) -> bool {
-        self.tenants.iter().any(|tenant| tenant.name() == name)
-            || (self.tenants.is_empty() && name == Tenant::default_admin().name())
+        self.tenant_names.contains(name)
+            || (self.has_default_admin() && name == Tenant::default_admin().name())
+    }
+
+    /// Whether there is just the tenant `default`. An empty `tenant_dir` does not bring it back.
+    pub fn has_default_admin(&self) -> bool {
+        self.tenants.is_empty() && self.server.tenant_dir.is_none()
     }
 }
 

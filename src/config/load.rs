@@ -1,6 +1,7 @@
 //! Reads the configuration file, and makes the paths in it absolute.
 
 use super::file::Config;
+use super::tenant_folder::TenantFolder;
 use crate::document::Document;
 use anyhow::{Result, bail};
 use std::path::{Path, PathBuf};
@@ -13,24 +14,29 @@ impl Config {
             Some(path) => Document::read(path)?,
             None => Document::default(),
         };
-        Self::load_from(path, document.with_variables()?)
+        let mut document = document.with_variables()?;
+        let tenant_folder = match Self::parse_main_file(&document)?.server.tenant_dir {
+            Some(folder) => TenantFolder::read(&base_folder(path)?.join(expand_home(&folder)?))?,
+            None => TenantFolder::default(),
+        };
+        document.included = tenant_folder.files;
+        let mut config = Self::load_from(path, document)?;
+        config.unread_tenant_files = tenant_folder.warnings;
+        Ok(config)
     }
 
-    /// As [`Self::load`], with `document` for what the file and the variables hold.
+    /// As [`Self::load`], with `document` for what the file, the tenants' files and the variables hold.
     pub fn load_from(path: Option<&Path>, document: Document) -> Result<Self> {
         let mut config = Self::parse(document)?;
         config.file = path.map(std::path::absolute).transpose()?;
-        let folder = match config.file.as_deref().and_then(Path::parent) {
-            Some(folder) => folder.to_owned(),
-            // The current folder may have been deleted, which matters only if a path is relative.
-            None => std::env::current_dir().unwrap_or_default(),
-        };
+        let folder = base_folder(path)?;
         let server = &mut config.server;
         let sandbox = &mut config.sandbox;
         let paths = [
             &mut config.guard.rule_dir,
             &mut server.socket,
             &mut server.state_dir,
+            &mut server.tenant_dir,
             &mut sandbox.policy_dir,
             &mut sandbox.runtime_dir,
             &mut sandbox.tool_dir,
@@ -77,11 +83,27 @@ impl Config {
     }
 
     pub fn parse(document: Document) -> Result<Self> {
-        let mut config: Self = document.parse()?;
-        document.check_version(config.version.as_ref())?;
+        let mut config = Self::parse_main_file(&document)?;
         config.document = document;
+        config.gather_tenants()?;
         config.check()?;
         Ok(config)
+    }
+
+    fn parse_main_file(document: &Document) -> Result<Self> {
+        let config: Self = document.parse()?;
+        document.check_version(config.version.as_ref())?;
+        Ok(config)
+    }
+}
+
+/// Where relative paths start from, for the configuration file at `path`.
+fn base_folder(path: Option<&Path>) -> Result<PathBuf> {
+    let file = path.map(std::path::absolute).transpose()?;
+    match file.as_deref().and_then(Path::parent) {
+        Some(folder) => Ok(folder.to_owned()),
+        // The current folder may have been deleted, which matters only if a path is relative.
+        None => Ok(std::env::current_dir().unwrap_or_default()),
     }
 }
 

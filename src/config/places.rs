@@ -58,8 +58,14 @@ impl Config {
         let mut paths: Vec<_> = self.secret_files().map(Path::to_owned).collect();
         // The state folder has the generated key and every tenant's results.
         paths.extend(self.server.state_dir().ok());
-        if self.store.url_has_password() || self.tenants.iter().any(|tenant| tenant.totp_secret.is_some()) {
+        let mut in_main_file = self.tenants.iter().filter(|tenant| tenant.file.is_none());
+        if self.store.url_has_password() || in_main_file.any(|tenant| tenant.totp_secret.is_some()) {
             paths.extend(self.file.clone());
+        }
+        for tenant in self.tenants.iter().filter(|tenant| tenant.totp_secret.is_some()) {
+            if let (Some(folder), Some(index)) = (&self.server.tenant_dir, tenant.file) {
+                paths.push(folder.join(&self.document.included[index].0));
+            }
         }
         paths
     }
@@ -75,6 +81,7 @@ impl Config {
         let Sandbox { policy_dir, runtime_dir, packages_dir, tool_dir, allow_missing: _ } = &self.sandbox;
         let named = [
             &self.file,
+            &self.server.tenant_dir,
             policy_dir,
             runtime_dir,
             packages_dir,

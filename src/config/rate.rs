@@ -39,6 +39,11 @@ pub struct RateRule {
 }
 
 impl RateRule {
+    /// Whether this rule, if it is the more specific one, takes the place of `other`.
+    pub fn replaces(&self, other: &Self) -> bool {
+        self.category == other.category && self.scope == other.scope
+    }
+
     pub fn check(&self) -> Result<(), &'static str> {
         if self.per.is_zero() || self.per > MAX_PERIOD {
             return Err("`per` must be more than 0 and at most 366 days");
@@ -64,9 +69,7 @@ pub fn applicable<'a>(
     category: &str,
 ) -> Vec<&'a RateRule> {
     let own = own.iter().map(Spanned::get_ref);
-    let replaced = |rule: &RateRule| {
-        own.clone().any(|other| (&other.category, other.scope) == (&rule.category, rule.scope))
-    };
+    let replaced = |rule: &RateRule| own.clone().any(|other| other.replaces(rule));
     let all = defaults.iter().map(Spanned::get_ref).filter(|rule| !replaced(rule)).chain(own.clone());
     let mut rules: Vec<_> =
         all.filter(|rule| rule.category.as_deref().is_none_or(|own| own == category)).collect();

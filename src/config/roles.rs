@@ -30,7 +30,10 @@ impl Roles {
             Role::Admin => (self.admin.as_ref(), &["*"][..]),
         };
         let covers = |entry: &str| entry == "*" || entry.trim().eq_ignore_ascii_case(name);
-        match tenant.permissions.as_ref().or(listed) {
+        if let Some(own) = &tenant.permissions {
+            return own.iter().any(|entry| covers(entry.get_ref()));
+        }
+        match listed {
             Some(listed) => listed.iter().any(|entry| covers(entry)),
             None => default.iter().any(|entry| covers(entry)),
         }

@@ -1,11 +1,14 @@
 //! Tenants: their API keys, roles, limits and quotas.
 
+use super::api_key::{ApiKey, KeyHash, key_tables};
 use super::rate::RateRule;
 use super::units;
-use crate::job::{LimitChoices, Limits};
+use crate::job::{Destination, LimitChoices, Limits};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
+
+const MAX_LABEL_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -20,20 +23,34 @@ pub enum Role {
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tenant {
+    /// The format of a tenant's own file.
+    #[schemars(with = "Option<u32>")]
+    pub(super) version: Option<Spanned<u32>>,
+    /// In a tenant's own file it can be left out, and is then the file's name without `.toml`.
+    #[serde(default = "no_name")]
     #[schemars(with = "String")]
     pub name: Spanned<String>,
     #[serde(default, deserialize_with = "crate::document::any_case")]
     pub role: Role,
+    /// The `[plan.NAME]` that gives it the settings which it does not have itself.
+    #[schemars(with = "Option<String>")]
+    pub(super) plan: Option<Spanned<String>>,
+    /// The SHA-256 in hex of each API key that needs no name and never expires.
     #[serde(default)]
-    #[schemars(with = "Vec<KeyHash>")]
-    pub key_sha256: Vec<Spanned<KeyHash>>,
+    #[schemars(with = "Vec<String>")]
+    key_sha256: Vec<Spanned<KeyHash>>,
+    /// API keys with names and expiry dates.
+    #[serde(default, rename = "key", deserialize_with = "key_tables")]
+    pub(super) key_tables: Vec<ApiKey>,
     /// Its requests are refused, and its jobs and sessions are ended.
     #[serde(default)]
     pub suspended: bool,
     /// If set, these replace the permissions of its role.
-    pub permissions: Option<Vec<String>>,
+    #[schemars(with = "Option<Vec<String>>")]
+    pub permissions: Option<Vec<Spanned<String>>>,
     /// If set, this admin must send a one-time code (TOTP) to approve a grant.
     pub totp_secret: Option<TotpSecret>,
+    /// The highest limits that a request may set, in place of `[ceilings]`.
     #[schemars(with = "Option<LimitChoices>")]
     pub limits: Option<Spanned<LimitChoices>>,
     /// The policies that its jobs may use. `None` allows all, and an empty list none. The same goes for
@@ -47,11 +64,12 @@ pub struct Tenant {
     /// For a request that names none. Without it, such a request gets the host's interpreters.
     #[schemars(with = "Option<String>")]
     pub default_environment: Option<Spanned<String>>,
-    #[serde(default)]
-    pub egress: Vec<crate::job::Destination>,
+    /// What its jobs may ask to reach. By default, nothing.
+    #[serde(rename = "egress")]
+    pub(super) own_egress: Option<Vec<Destination>>,
     /// Whether its tools' results are always masked and wrapped.
-    #[serde(default)]
-    pub guard_tools: bool,
+    #[serde(rename = "guard_tools")]
+    pub(super) own_guard_tools: Option<bool>,
     #[serde(default)]
     pub quota: Quota,
     #[serde(default)]
@@ -59,6 +77,33 @@ pub struct Tenant {
     #[serde(default)]
     #[schemars(with = "Vec<RateRule>")]
     pub rate: Vec<Spanned<RateRule>>,
+    /// Its own, or else its plan's.
+    #[serde(skip)]
+    pub egress: Vec<Destination>,
+    /// Its own, or else its plan's.
+    #[serde(skip)]
+    pub guard_tools: bool,
+    /// The index of its file among those that the configuration includes. `None` if it is in the main file.
+    #[serde(skip)]
+    pub(super) file: Option<usize>,
+}
+
+fn no_name() -> Spanned<String> {
+    Spanned::new(0..0, String::new())
+}
+
+/// Checks the name of a tenant or of an API key.
+pub fn check_label(name: &str) -> Result<(), String> {
+    if name.is_empty()
+        || name.len() > MAX_LABEL_BYTES
+        || name.trim() != name
+        || name.contains(char::is_control)
+    {
+        return Err(format!(
+            "give a name of 1 to {MAX_LABEL_BYTES} bytes, on one line, with no space around it"
+        ));
+    }
+    Ok(())
 }
 
 /// A quota that is `None` is unlimited.
@@ -77,34 +122,6 @@ pub struct Quota {
     #[serde(deserialize_with = "units::some_usd")]
     #[schemars(with = "Option<f64>")]
     pub usd_per_month: Option<units::MicroUsd>,
-}
-
-/// The SHA-256 of an API key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-pub struct KeyHash(pub [u8; 32]);
-
-impl KeyHash {
-    pub fn of(key: &[u8]) -> Self {
-        Self(<sha2::Sha256 as sha2::Digest>::digest(key).into())
-    }
-}
-
-impl TryFrom<String> for KeyHash {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let Ok(bytes) = hex::FromHex::from_hex(text.trim()) else {
-            return Err(
-                "key_sha256 takes a key's SHA-256 as 64 hex digits, never the key; run `cordon key new`",
-            );
-        };
-        let hash = Self(bytes);
-        if hash == Self::of(b"") {
-            return Err("this is the hash of an empty key; run `cordon key new`");
-        }
-        Ok(hash)
-    }
 }
 
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -141,6 +158,20 @@ impl Tenant {
 
     pub fn name(&self) -> &str {
         self.name.get_ref()
+    }
+
+    /// Whether `name` was left out.
+    pub(super) fn is_unnamed(&self) -> bool {
+        self.name.span().is_empty() && self.name().is_empty()
+    }
+
+    pub fn plan(&self) -> Option<&str> {
+        self.plan.as_ref().map(|name| name.get_ref().as_str())
+    }
+
+    /// Those of `key_sha256`, and then those of its `key` tables.
+    pub fn keys(&self) -> impl Iterator<Item = ApiKey> {
+        self.key_sha256.iter().cloned().map(ApiKey::from).chain(self.key_tables.iter().cloned())
     }
 
     pub fn may_use_environment(&self, name: &str) -> bool {

@@ -9,6 +9,7 @@ use super::variables::{Reading, Variable};
 use super::wording::{for_other_format, for_wrong_type};
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 use toml::de::{DeTable, Deserializer};
@@ -25,6 +26,9 @@ pub struct Document {
     /// Settings from the environment, which replace the text's. Each has one offset, after the text's end.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     variables: Vec<Variable>,
+    /// Further files that belong to this one and travel with it, each with its file name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub included: Vec<(String, Document)>,
     /// The byte offset of each line, computed on the first error.
     #[serde(skip)]
     line_starts: std::sync::OnceLock<Vec<usize>>,
@@ -65,20 +69,19 @@ impl Document {
     /// Reads every `*.toml` in `folder`. Each comes with its file stem in lower case, and they are sorted by
     /// it.
     pub fn read_folder(folder: &Path) -> Result<Vec<(String, Self)>> {
-        let mut found: Vec<(String, Self)> = Vec::new();
+        let mut found: BTreeMap<String, Self> = BTreeMap::new();
         for entry in std::fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))? {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().to_lowercase();
             let Some(stem) = name.strip_suffix(".toml").filter(|stem| !stem.starts_with('.')) else {
                 continue;
             };
-            if let Some((_, twin)) = found.iter().find(|(other, _)| other == stem) {
+            if let Some(twin) = found.get(stem) {
                 bail!("{} and {} differ only in letter case; rename one", twin.name, entry.path().display());
             }
-            found.push((stem.to_owned(), Self::read(&entry.path())?));
+            found.insert(stem.to_owned(), Self::read(&entry.path())?);
         }
-        found.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok(found)
+        Ok(found.into_iter().collect())
     }
 
     /// The top-level `*.toml` among files that the build embedded, each with its file stem.
@@ -156,6 +159,11 @@ impl Document {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// A message that points at `value`, which was parsed from this document.
+    pub fn at<T>(&self, value: &toml::Spanned<T>, message: impl ToString) -> Located {
+        self.error(value.span().start, message.to_string())
     }
 
     /// A message about the text at byte `offset`.

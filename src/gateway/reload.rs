@@ -90,7 +90,7 @@ pub async fn load(runner: &Runner, settings: &Settings, state_dir: &Path) -> Res
         Some(pem) => Some(Arc::new(pem.server_config()?).into()),
         None => None,
     };
-    let needs_admin_key = config.tenants.is_empty() && own.stdio.is_none();
+    let needs_admin_key = config.has_default_admin() && own.stdio.is_none();
     let admin_key = if needs_admin_key { Some(admin_key::load(own, state_dir)?) } else { None };
     let keys = Keys::new(&config, admin_key);
     Ok(Snapshot {
@@ -144,7 +144,7 @@ fn commit(services: &Services, candidate: &Runner, snapshot: Snapshot, state_dir
 /// What a snapshot changes outside the gateway when it takes effect, at the start or at a reload.
 pub fn apply_side_effects(runner: &Runner, snapshot: &Snapshot, state_dir: &Path) {
     let has_listeners = runner.settings().gateway.as_ref().is_some_and(|own| own.stdio.is_none());
-    if has_listeners && !snapshot.config.tenants.is_empty() {
+    if has_listeners && !snapshot.config.has_default_admin() {
         admin_key::retire(state_dir);
     }
     keep_pools_warm(runner, snapshot);
@@ -153,8 +153,9 @@ pub fn apply_side_effects(runner: &Runner, snapshot: &Snapshot, state_dir: &Path
 fn keep_pools_warm(runner: &Runner, snapshot: &Snapshot) {
     let (config, settings) = (&snapshot.config, runner.settings());
     let default_admin = [Tenant::default_admin()];
-    let tenants = if config.tenants.is_empty() { &default_admin[..] } else { &config.tenants };
-    for tenant in tenants.iter().filter(|tenant| tenant.role != Role::Guest).take(TENANTS_KEPT_WARM) {
+    let tenants = if config.has_default_admin() { &default_admin[..] } else { &config.tenants };
+    let running_code = tenants.iter().filter(|tenant| tenant.role != Role::Guest && !tenant.suspended);
+    for tenant in running_code.take(TENANTS_KEPT_WARM) {
         let limits = config.job_defaults().clamped(&tenant.ceilings(config.ceilings()));
         let default = tenant.default_environment().and_then(|name| settings.environment_named(&name));
         let runtimes = default.and_then(|environment| environment.runtimes.as_ref().ok());

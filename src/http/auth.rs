@@ -79,7 +79,7 @@ impl Authenticator {
                 browsers::check_origin(headers, &listener.hosts, &listener.origins)?;
                 caller
             }
-            None => key.as_ref().and_then(|key| snapshot.caller_with_key(key)).ok_or_else(unauthorized)?,
+            None => snapshot.caller_with_key(key.as_ref().ok_or_else(unauthorized)?)?,
         };
         caller.origin.peer = peer.map(|peer| peer.name.to_string());
         Ok(caller)
@@ -87,6 +87,7 @@ impl Authenticator {
 }
 
 pub fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
+    caller.check_not_suspended()?;
     match needs {
         Needs::Permission(name) => caller.require(name),
         Needs::Admin if caller.tenant.role != Role::Admin => {

@@ -38,10 +38,18 @@ impl Caller {
     }
 
     pub fn may(&self, permission: &str) -> bool {
-        self.config.roles.allow(&self.tenant, permission)
+        !self.tenant.suspended && self.config.roles.allow(&self.tenant, permission)
+    }
+
+    pub fn check_not_suspended(&self) -> Result<(), Problem> {
+        if self.tenant.suspended {
+            return Err(Problem::new(Code::Forbidden, "this tenant is suspended; ask the operator why"));
+        }
+        Ok(())
     }
 
     pub fn require(&self, permission: &str) -> Result<(), Problem> {
+        self.check_not_suspended()?;
         if self.may(permission) {
             return Ok(());
         }

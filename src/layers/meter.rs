@@ -94,7 +94,7 @@ fn entry(used: u64, limit: Option<u64>, shown: fn(u64) -> Value) -> Value {
 pub async fn usage(store: &dyn Store, caller: &Caller, running_here: u64) -> Result<Value, Problem> {
     let now = store.now();
     let meters = [JOBS, CPU, TOKENS, USD];
-    let mut reply = json!({ "tenant": caller.tenant.name() });
+    let mut reply = json!({ "tenant": caller.tenant.name(), "plan": caller.tenant.plan() });
     for account in caller.accounts() {
         let keys: Vec<_> =
             meters.iter().map(|meter| meter.key(&account, now)).chain([concurrency::key(&account)]).collect();

@@ -155,14 +155,15 @@ fn finish(
         }
     }
     let (configuration, settings) = compiled.build(host)?;
+    gateway.warnings.extend(config.tenant_warnings());
     gateway.warnings.extend(crate::log::take_kept());
     gateway.files_sha256 = files_sha256(config, &gateway)?;
     let settings = Some(pack(&Settings { gateway: Some(gateway), ..settings })?);
     Ok(Configuration { settings, disk_settings, package_folder, ..configuration })
 }
 
-/// Covers the configuration, the operator's policies, runtimes, tools, scripts, rules, prices, certificates and
-/// credentials, and which package set and environments are in force.
+/// Covers the configuration, the operator's tenants, policies, runtimes, tools, scripts, rules, prices,
+/// certificates and credentials, and which package set and environments are in force.
 fn files_sha256(config: &Config, gateway: &GatewaySettings) -> Result<String> {
     let mut folders = Vec::new();
     for folder in [&config.sandbox.policy_dir, &config.sandbox.runtime_dir] {

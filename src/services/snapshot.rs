@@ -5,6 +5,7 @@ use super::languages::Languages;
 use crate::budget::Prices;
 use crate::config::Config;
 use crate::guard::Guard;
+use crate::job::Problem;
 use crate::layers::Caller;
 use crate::tools::ToolCatalog;
 use std::sync::{Arc, RwLock};
@@ -27,12 +28,12 @@ impl Snapshot {
         Some(Caller::new(self.config.clone(), self.keys.tenant_named(tenant)?))
     }
 
-    /// `None` if no tenant has this API key.
-    pub fn caller_with_key(&self, key: &[u8]) -> Option<Caller> {
+    /// Fails if no tenant has this API key, or it has expired.
+    pub fn caller_with_key(&self, key: &[u8]) -> Result<Caller, Problem> {
         let (tenant, key_name) = self.keys.tenant_with_key(key)?;
         let mut caller = Caller::new(self.config.clone(), tenant);
         caller.origin.key = Some(key_name);
-        Some(caller)
+        Ok(caller)
     }
 }
 

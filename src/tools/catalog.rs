@@ -143,8 +143,8 @@ fn workspace_tools() -> Result<BTreeMap<String, Arc<Tool>>> {
 fn check_role_entries(config: &Config, tools: &BTreeMap<String, Tool>) -> Result<()> {
     let known: Vec<_> =
         tools.values().flat_map(|tool| [&*tool.name, tool.permission()]).chain(["*", "custom"]).collect();
-    let of_tenants = config.tenants.iter().flat_map(|tenant| tenant.permissions.iter().flatten());
-    for entry in config.roles.entries().chain(of_tenants) {
+    config.check_permissions(&known)?;
+    for entry in config.roles.entries() {
         if !known.iter().any(|name| name.eq_ignore_ascii_case(entry.trim())) {
             let hint = did_you_mean(entry, known);
             bail!("{}: {} is neither a permission nor a tool{hint}", config.document.name, quoted(entry));

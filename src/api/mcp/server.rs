@@ -56,11 +56,15 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        self.mcp
-            .snapshot
-            .get()
-            .caller(&self.tenant)
-            .ok_or_else(|| ErrorData::invalid_request("this tenant is no longer configured", None))
+        let Some(caller) = self.mcp.snapshot.get().caller(&self.tenant) else {
+            return Err(ErrorData::invalid_request("this tenant is no longer configured", None));
+        };
+        // On stdio, no middleware has checked this.
+        if let Err(problem) = caller.check_not_suspended() {
+            self.mcp.refusals.record(&self.tenant, None, "/mcp", problem.code);
+            return Err(ErrorData::invalid_request(problem.detail, None));
+        }
+        Ok(caller)
     }
 }
 

@@ -8,6 +8,7 @@ mod jobs;
 mod run;
 mod sessions;
 mod status;
+mod tenants;
 mod tools;
 
 pub use sessions::with_preview_hosts;
@@ -36,6 +37,8 @@ pub fn routes() -> Vec<Route> {
         route("GET /v1/status", Key, status::status, "The queue, pools and breakers").gives::<Value>(200),
         route("GET /v1/usage", Key, status::usage, "Quotas used and left")
             .query::<status::UsageQuery>().gives::<Value>(200),
+        route("GET /v1/admin/tenants", Admin, tenants::list, "Every tenant, with its plan and its keys' names")
+            .gives::<tenants::TenantList>(200),
 
         route("POST /v1/run", code, run::run, "Run a job")
             .operation("run").takes::<RunRequest>().gives::<JobResult>(200).streams()

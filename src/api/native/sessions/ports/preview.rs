@@ -56,16 +56,17 @@ async fn serve(services: &Services, subdomain: &str, request: Request) -> Result
     if let Some(Identified(caller)) = request.extensions().get().cloned() {
         return serve_tenant(services, caller, id, port, request).await;
     }
-    if let Some(caller) = caller_with_key(services, &request) {
-        return serve_tenant(services, caller, id, port, request).await;
-    }
+    let refusal = match caller_with_key(services, &request) {
+        Ok(caller) => return serve_tenant(services, caller, id, port, request).await,
+        Err(refusal) => refusal,
+    };
     // There can be several, since a page on a sibling host can set cookies for the whole domain.
     let cookies = cookies_in(request.headers());
     let links: Vec<Link> = cookies.iter().filter_map(|cookie| link_to_here(token_in(cookie)?)).collect();
     let Some(first) = links.first() else {
         let peer = request.extensions().get::<Peer>().map_or("", |peer| &peer.name);
         services.refusals.record_failed_login(peer, ROUTE, Code::Unauthorized);
-        return Err(Problem::new(Code::Unauthorized, "a preview host needs its tenant's key, or a link"));
+        return Err(refusal);
     };
     check_not_from_another_page(&request)?;
     for link in &links {
@@ -82,9 +83,11 @@ fn token_in(pair: &str) -> Option<&str> {
 }
 
 /// A keyless listener's tenant does not count here, since any web page can name a preview host.
-fn caller_with_key(services: &Services, request: &Request) -> Option<Caller> {
+fn caller_with_key(services: &Services, request: &Request) -> Result<Caller, Problem> {
     let snapshot = services.snapshot.get();
-    let key = given_key(request.headers(), Protocol::DEFAULT.key_headers)?;
+    let key = given_key(request.headers(), Protocol::DEFAULT.key_headers).ok_or_else(|| {
+        Problem::new(Code::Unauthorized, "a preview host needs its tenant's key, or a link")
+    })?;
     snapshot.caller_with_key(&key)
 }
 

@@ -51,7 +51,7 @@ def test_more_than_ten_items_follow_those_of_the_file_in_order(tmp_path):
         ("CORDON_SERVER__ORIGINS", "https://a.example", "put it in brackets"),
         ("CORDON_TENANT__3__NAME", "acme", "the next new one is 0"),
         ("CORDON_TENANT__0__LIMITS", '{"memory_mb": 1}', "no TOML table"),
-        ("CORDON_TENANT__0__ROLE", "user", "missing field `name`"),
+        ("CORDON_TENANT__0__ROLE", "user", "has no `name`"),
         ("CORDON_QUEUE__RUNNING", "0", "from 1 to"),
     ],
 )

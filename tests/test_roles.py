@@ -115,6 +115,11 @@ RULES = {
     ],
     "admin": [
         "GET /v1/admin/tenants",
+        "GET /v1/admin/jobs",
+        "DELETE /v1/admin/jobs/{id}",
+        "GET /v1/admin/sessions",
+        "DELETE /v1/admin/sessions/{id}",
+        "GET /v1/admin/usage",
         "POST /v1/grants/{id}/approve",
         "POST /v1/grants/{id}/deny",
         "POST /v1/grants/{id}/revoke",

@@ -22,6 +22,7 @@ mod tls;
 pub mod tuning;
 pub mod units;
 mod upstream;
+mod usage;
 mod volume;
 mod workspace;
 

@@ -42,7 +42,7 @@ pub struct Tenant {
     /// API keys with names and expiry dates.
     #[serde(default, rename = "key", deserialize_with = "key_tables")]
     pub(super) key_tables: Vec<ApiKey>,
-    /// Its requests are refused, and its jobs and sessions are ended.
+    /// Its requests are refused, its jobs are ended, and its sessions are paused.
     #[serde(default)]
     pub suspended: bool,
     /// If set, these replace the permissions of its role.

@@ -43,7 +43,7 @@ impl Caller {
 
     pub fn check_not_suspended(&self) -> Result<(), Problem> {
         if self.tenant.suspended {
-            return Err(Problem::new(Code::Forbidden, "this tenant is suspended; ask the operator why"));
+            return Err(Problem::new(Code::Forbidden, "this tenant is suspended; ask the operator"));
         }
         Ok(())
     }

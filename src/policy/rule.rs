@@ -10,14 +10,19 @@ use std::sync::Arc;
 pub type Args = [u64; 6];
 
 /// From the mildest to the harshest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
+    /// The call goes ahead.
     Allow,
     /// Returns 0 and does nothing, for calls whose effect a program cannot observe.
     Skip,
     /// A quiet `ENOSYS`, for calls that libraries probe and fall back from.
     Absent,
+    /// A quiet `EINVAL`, for calls that libraries fall back from only on that error.
+    Invalid,
     /// `EPERM`, and named in the result.
     #[default]
     Refuse,
@@ -41,7 +46,7 @@ pub struct Clause {
     pub origin: RuleSource,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Condition {
     pub arg: u8,
     /// Whether all 64 bits are compared. Most arguments are C `int`s, whose upper half the kernel ignores.
@@ -49,7 +54,7 @@ pub struct Condition {
     pub test: Test,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Test {
     Is(u64),
@@ -78,6 +83,14 @@ impl Rule {
         match self.matching_clause(args) {
             Some(index) => (Action::Allow, self.allowed_when.get(index)),
             None => (self.otherwise, None),
+        }
+    }
+
+    /// The group that decides on these arguments, if any does.
+    pub fn source_of(&self, args: &Args) -> Option<&RuleSource> {
+        match self.decide(args).1 {
+            Some(clause) => Some(&clause.origin),
+            None => self.origin.as_ref(),
         }
     }
 

@@ -5,8 +5,8 @@ use super::languages::Languages;
 use crate::budget::Prices;
 use crate::config::Config;
 use crate::guard::Guard;
-use crate::job::Problem;
-use crate::layers::Caller;
+use crate::job::{Code, Problem};
+use crate::layers::{Caller, EndedBy};
 use crate::tools::ToolCatalog;
 use std::sync::{Arc, RwLock};
 
@@ -23,9 +23,33 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// `None` if no tenant has this name.
+    /// `None` if no tenant has this name, or it is suspended.
     pub fn caller(&self, tenant: &str) -> Option<Caller> {
-        Some(Caller::new(self.config.clone(), self.keys.tenant_named(tenant)?))
+        self.require_caller(tenant).ok()
+    }
+
+    /// As [`Self::caller`], with a refusal that gives the cause.
+    pub fn require_caller(&self, tenant: &str) -> Result<Caller, Problem> {
+        let caller = self.caller_even_if_suspended(tenant)?;
+        caller.check_not_suspended()?;
+        Ok(caller)
+    }
+
+    /// For a request whose refusal is to be audited under its tenant's name.
+    pub fn caller_even_if_suspended(&self, tenant: &str) -> Result<Caller, Problem> {
+        match self.keys.tenant_named(tenant) {
+            Some(found) => Ok(Caller::new(self.config.clone(), found)),
+            None => Err(Problem::new(Code::Forbidden, "this tenant is no longer configured")),
+        }
+    }
+
+    /// Why the tenant's work must end, if it must.
+    pub fn shut_out_by(&self, tenant: &str) -> Option<EndedBy> {
+        match self.keys.tenant_named(tenant) {
+            Some(found) if !found.suspended => None,
+            Some(_) => Some(EndedBy::Suspension),
+            None => Some(EndedBy::Removal),
+        }
     }
 
     /// Fails if no tenant has this API key, or it has expired.

@@ -56,15 +56,14 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        let Some(caller) = self.mcp.snapshot.get().caller(&self.tenant) else {
-            return Err(ErrorData::invalid_request("this tenant is no longer configured", None));
-        };
-        // On stdio, no middleware has checked this.
-        if let Err(problem) = caller.check_not_suspended() {
-            self.mcp.refusals.record(&self.tenant, None, "/mcp", problem.code);
-            return Err(ErrorData::invalid_request(problem.detail, None));
+        match self.mcp.snapshot.get().require_caller(&self.tenant) {
+            Ok(caller) => Ok(caller),
+            Err(problem) => {
+                // On stdio, no middleware audits this.
+                self.mcp.refusals.record(&self.tenant, None, "/mcp", problem.code);
+                Err(ErrorData::invalid_request(problem.detail, None))
+            }
         }
-        Ok(caller)
     }
 }
 

@@ -114,6 +114,7 @@ RULES = {
         "POST /authorize",
     ],
     "admin": [
+        "GET /v1/admin/tenants",
         "GET /v1/admin/jobs",
         "DELETE /v1/admin/jobs/{id}",
         "GET /v1/admin/sessions",

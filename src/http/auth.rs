@@ -85,13 +85,13 @@ impl Authenticator {
         let mut caller = match peer.and_then(|peer| peer.keyless) {
             Some(index) => {
                 let listener = snapshot.config.listeners.get(index).ok_or_else(unauthorized)?;
-                let caller = snapshot.require_caller(listener.tenant.get_ref())?;
+                let caller = snapshot.caller_even_if_suspended(listener.tenant.get_ref())?;
                 // With no key to prove otherwise, the request could come from a web page.
                 browsers::check_host(headers, &listener.hosts)?;
                 browsers::check_origin(headers, &listener.hosts, &listener.origins)?;
                 caller
             }
-            None => key.as_ref().and_then(|key| snapshot.caller_with_key(key)).ok_or_else(unauthorized)?,
+            None => snapshot.caller_with_key(key.as_ref().ok_or_else(unauthorized)?)?,
         };
         caller.origin.peer = peer.map(|peer| peer.name.to_string());
         Ok(caller)
@@ -99,6 +99,7 @@ impl Authenticator {
 }
 
 pub fn authorize(caller: &Caller, needs: Needs) -> Result<(), Problem> {
+    caller.check_not_suspended()?;
     match needs {
         Needs::Permission(name) => caller.require(name),
         Needs::Admin if caller.tenant.role != Role::Admin => {

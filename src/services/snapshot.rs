@@ -33,9 +33,15 @@ impl Snapshot {
 
     /// As [`Self::caller`], with a refusal that gives the cause.
     pub fn require_caller(&self, tenant: &str) -> Result<Caller, Problem> {
+        let caller = self.caller_even_if_suspended(tenant)?;
+        caller.check_not_suspended()?;
+        Ok(caller)
+    }
+
+    /// For a request whose refusal is to be audited under its tenant's name.
+    pub fn caller_even_if_suspended(&self, tenant: &str) -> Result<Caller, Problem> {
         match self.keys.tenant_named(tenant) {
-            Some(found) if !found.suspended => Ok(Caller::new(self.config.clone(), found)),
-            Some(_) => Err(Problem::new(Code::Forbidden, "this tenant is suspended; ask the operator")),
+            Some(found) => Ok(Caller::new(self.config.clone(), found)),
             None => Err(Problem::new(Code::Forbidden, "this tenant is no longer configured")),
         }
     }
@@ -49,16 +55,19 @@ impl Snapshot {
         }
     }
 
-    /// `None` if no tenant has this API key.
-    pub fn caller_with_key(&self, key: &[u8]) -> Option<Caller> {
+    /// Fails if no tenant has this API key, or it has expired.
+    pub fn caller_with_key(&self, key: &[u8]) -> Result<Caller, Problem> {
         // A scraper's key opens nothing else, even if it is also the one in `CORDON_API_KEY`.
         if self.config.is_scraper_key(key) {
-            return None;
+            return Err(Problem::new(
+                Code::Unauthorized,
+                "this is a scraper's key, which opens only /metrics",
+            ));
         }
         let (tenant, key_name) = self.keys.tenant_with_key(key)?;
         let mut caller = Caller::new(self.config.clone(), tenant);
         caller.origin.key = Some(key_name);
-        Some(caller)
+        Ok(caller)
     }
 }
 

@@ -59,8 +59,14 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        let caller = self.mcp.snapshot.get().require_caller(&self.tenant);
-        caller.map_err(|problem| ErrorData::invalid_request(problem.detail, None))
+        match self.mcp.snapshot.get().require_caller(&self.tenant) {
+            Ok(caller) => Ok(caller),
+            Err(problem) => {
+                // On stdio, no middleware audits this.
+                self.mcp.refusals.record(&self.tenant, None, "/mcp", problem.code);
+                Err(ErrorData::invalid_request(problem.detail, None))
+            }
+        }
     }
 }
 

@@ -12,6 +12,8 @@ pub const DISKS_FOLDER: &str = "disks";
 pub struct DiskSettings {
     pub state_dir: PathBuf,
     pub max_disk_mb: u64,
+    /// Where the key of the audit log's checkpoints is, unless it is in the state folder.
+    pub audit_key_dir: Option<PathBuf>,
     /// The folder of each OCI image, by the name of its root in the catalog.
     pub images: BTreeMap<String, PathBuf>,
     pub volumes: BTreeMap<String, VolumeSource>,
@@ -40,6 +42,11 @@ pub enum DiskTask {
     /// A disk that does not exist is no error.
     Remove {
         name: String,
+    },
+    /// Signs that the audit log's entry `seq` has this hash. The answer is `None`.
+    SignCheckpoint {
+        seq: u64,
+        hash: String,
     },
 }
 

@@ -10,7 +10,7 @@ import pytest
 
 from harness.config import client_of, key_of, rate, sha256, tenant
 from harness.waiting import wait_for
-from support.cli import cordon
+from support.audit import assert_intact, audit, complaint, records, rotated
 from support.site import Site, crash, reload
 from support.syscalls import NUMBER, calling
 from support.tools import post
@@ -18,32 +18,6 @@ from support.traffic import keyed, race, statuses, submit
 
 SECRET = "s3cret-canary"
 CODE = f"print({SECRET!r})\n{calling(NUMBER['mount'])}"
-
-
-def audit(command, state, *args):
-    return cordon("audit", command, "--state-dir", state, *args)
-
-
-def rotated(state):
-    return sorted(state.glob("audit.*.jsonl"), key=lambda path: int(path.name.split(".")[1]))
-
-
-def records(state, event=None):
-    lines = [
-        line for path in (*rotated(state), state / "audit.jsonl") for line in path.read_text().splitlines()
-    ]
-    return [record for record in map(json.loads, lines) if event in (None, record["event"])]
-
-
-def assert_intact(state):
-    done = audit("verify", state)
-    assert done.returncode == 0, done
-
-
-def complaint(state):
-    done = audit("verify", state)
-    assert done.returncode == 1, done
-    return done.stdout + done.stderr
 
 
 @pytest.fixture(scope="module")

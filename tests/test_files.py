@@ -106,6 +106,16 @@ open("bottom", "w")
     assert "d/" * 3000 + "bottom" in files or result["files_truncated"]
 
 
+def test_names_that_are_not_utf8_are_kept_apart(client):
+    names = [b"bad\xff", b"bad\xfe", "bad\N{REPLACEMENT CHARACTER}".encode()]
+    result = client.run(f"for name in {names}: open(name, 'wb').write(name)")
+    assert len({file["path"] for file in result["files"]}) == 3
+    for file in result["files"]:
+        name = base64.b64decode(file["path_base64"]) if "path_base64" in file else file["path"].encode()
+        assert base64.b64decode(file["content_base64"]) == name
+    assert client.run(r"open(b'\xff' * 100, 'w')")["files_truncated"]
+
+
 def test_a_name_that_is_not_utf8(client):
     result = client.run(r"open(b'bad\xff', 'w'); open('good\nname', 'w')")
     files = returned_files(result)

@@ -11,10 +11,15 @@ pub enum Event<'a> {
     Start {
         version: &'a str,
         config_sha256: String,
+        files_sha256: &'a str,
     },
+    Stop,
     Reload {
         ok: bool,
         config_sha256: Option<String>,
+        files_sha256: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        cause: Option<&'a str>,
     },
     Run(Run<'a>),
     /// A queued job's result was sent to its callback URL. `status` is that of the answer, if there was one.
@@ -28,6 +33,10 @@ pub enum Event<'a> {
         id: &'a str,
         tenant: &'a str,
         user: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        key: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        peer: Option<&'a str>,
         language: &'a str,
         /// `opened`, `forked`, `changed`, `linked`, `paused`, `resumed`, `closed` or `expired`.
         step: &'a str,
@@ -64,6 +73,8 @@ pub enum Event<'a> {
     Refusal {
         tenant: &'a str,
         user: Option<&'a str>,
+        key: Option<&'a str>,
+        peer: Option<&'a str>,
         route: &'a str,
         code: Code,
     },
@@ -89,6 +100,15 @@ pub enum Event<'a> {
     Torn {
         bytes: u64,
     },
+    /// The daemon found a log without its head file, so lines may have been cut off before this one.
+    HeadMissing,
+    CheckpointFailed {
+        cause: &'a str,
+    },
+    /// This many lines are in the log and did not reach its copy.
+    CopyDropped {
+        lines: u64,
+    },
     /// Writing works again, after `lost` events could not be written.
     Resumed {
         lost: u64,
@@ -100,6 +120,9 @@ pub struct Run<'a> {
     pub id: &'a str,
     pub tenant: &'a str,
     pub user: Option<&'a str>,
+    /// The name of the API key that asked for it.
+    pub key: Option<&'a str>,
+    pub peer: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tool: Option<&'a str>,
     pub language: &'a str,
@@ -120,4 +143,7 @@ pub struct Run<'a> {
     pub network: Option<&'a Network>,
     pub attempts: u32,
     pub cpu_ms: f64,
+    /// Of its last attempt, as the memory is.
+    pub wall_ms: Option<f64>,
+    pub memory_peak_bytes: Option<u64>,
 }

@@ -3,7 +3,7 @@
 //! Each tenant has a token bucket for each kind of line. Events that find it empty are counted instead.
 
 use super::Event;
-use crate::config::tuning::Audit;
+use crate::config::Audit;
 use crate::job::name_of;
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -62,7 +62,7 @@ impl Source {
 
 impl Throttle {
     /// Whether the event gets a line. If not, it is counted.
-    pub fn admit(&mut self, source: &Source, event: &Event, settings: Audit, now: Instant) -> bool {
+    pub fn admit(&mut self, source: &Source, event: &Event, settings: &Audit, now: Instant) -> bool {
         let bucket = self.buckets.entry(source.clone()).or_insert_with(|| Bucket {
             spent: 0,
             refilled: now,
@@ -108,7 +108,7 @@ impl Bucket {
     }
 }
 
-fn burst(settings: Audit) -> u64 {
+fn burst(settings: &Audit) -> u64 {
     let kept_kb = settings.rotate_kb.saturating_mul(settings.keep_files);
     (kept_kb / LOG_KB_PER_LINE).clamp(SMALLEST_BURST, LARGEST_BURST)
 }
@@ -120,11 +120,18 @@ mod tests {
 
     #[test]
     fn a_flood_gets_one_burst_and_then_a_line_for_each_refill() {
-        let event = Event::Refusal { tenant: "a", user: None, route: "/", code: Code::Invalid };
+        let event = Event::Refusal {
+            tenant: "a",
+            user: None,
+            key: None,
+            peer: None,
+            route: "/",
+            code: Code::Invalid,
+        };
         let source = Source::of(&event).unwrap();
         let mut throttle = Throttle::default();
         let mut flood =
-            |at| (0..500).filter(|_| throttle.admit(&source, &event, Audit::default(), at)).count();
+            |at| (0..500).filter(|_| throttle.admit(&source, &event, &Audit::default(), at)).count();
         let start = Instant::now();
         assert_eq!(flood(start), 100);
         assert_eq!(flood(start + REFILL * 2), 2);

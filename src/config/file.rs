@@ -58,7 +58,7 @@ pub struct Config {
     pub idempotency: tuning::Idempotency,
     pub retry: tuning::Retry,
     pub breaker: tuning::Breaker,
-    pub audit: tuning::Audit,
+    pub audit: super::audit::Audit,
     /// Set by commands that run one job, to its language or file extension, so that no other runtime is
     /// loaded.
     #[serde(skip)]

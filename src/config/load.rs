@@ -28,6 +28,7 @@ impl Config {
             &mut sandbox.runtime_dir,
             &mut sandbox.tool_dir,
             &mut config.budget.prices,
+            &mut config.audit.key_dir,
             &mut sandbox.packages_dir,
             &mut config.store.ca_file,
             &mut config.store.password_file,

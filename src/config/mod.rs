@@ -1,6 +1,7 @@
 //! The operator's configuration file.
 
 mod admin_key;
+mod audit;
 mod check;
 mod compile;
 mod file;
@@ -21,6 +22,7 @@ mod volume;
 mod workspace;
 
 pub use admin_key::{KEY_VARIABLE, short_key_warning};
+pub use audit::{Audit, CopyTarget};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};
 pub use layer::Waiver;
 pub use loaded_files::LoadedFiles;

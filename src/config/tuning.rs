@@ -157,22 +157,6 @@ impl Default for Breaker {
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Audit {
-    #[serde(deserialize_with = "units::count")]
-    pub rotate_kb: u64,
-    /// How many rotated files are kept, in addition to the current one.
-    #[serde(deserialize_with = "units::count")]
-    pub keep_files: u64,
-}
-
-impl Default for Audit {
-    fn default() -> Self {
-        Self { rotate_kb: 65_536, keep_files: 16 }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
 pub struct Pool {
     /// The most warm cells that one pool keeps. 0 turns warm starts off.
     pub cells: u16,

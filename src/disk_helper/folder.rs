@@ -10,7 +10,7 @@ use nix::unistd::{UnlinkatFlags, fchown, getegid, geteuid, unlinkat};
 use privileged::sys::mount::clone_tree;
 use std::ffi::{CStr, CString};
 use std::fs;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::chown;
 use std::path::Path;
 
@@ -22,7 +22,10 @@ pub fn create(folder: &Path, owner: Option<u32>) -> Result<()> {
 }
 
 pub fn mount(folder: &Path) -> Result<OwnedFd> {
-    Ok(clone_tree(folder, libc::MOUNT_ATTR_NOSUID | libc::MOUNT_ATTR_NODEV)?)
+    // Under an ordinary user the gateway can write here, and a link could lead to any of that user's folders.
+    let opened = open(folder, AS_FOLDER | OFlag::O_PATH, Mode::empty())?;
+    let folder = format!("/proc/self/fd/{}", opened.as_raw_fd());
+    Ok(clone_tree(Path::new(&folder), libc::MOUNT_ATTR_NOSUID | libc::MOUNT_ATTR_NODEV)?)
 }
 
 /// It follows no link, and needs no more stack or descriptors for a deep tree than for a flat one.

@@ -1,5 +1,5 @@
 //! The disk helper: a short-lived process with the supervisor's privileges, which does one thing to one session's disk,
-//! or mounts what one cell needs.
+//! or mounts what one cell needs, or signs one checkpoint of the audit log.
 //!
 //! The gateway chooses the task, so nothing that it says is trusted: a name is 32 hex digits, a size is within the
 //! operator's ceiling, and no file that the gateway or a job could have written is ever mounted as a file system.
@@ -10,6 +10,7 @@ mod image;
 mod loop_device;
 mod store;
 
+use crate::audit::{ChainPosition, sign_checkpoint};
 use crate::disk::{DiskReply, DiskSettings, DiskTask};
 use anyhow::{Context, Result, ensure};
 use nix::sys::prctl;
@@ -98,13 +99,17 @@ fn mount_for(spec: &CellSpec, owner: Identity, settings: &DiskSettings) -> Resul
 }
 
 fn perform(task: DiskTask, settings: &DiskSettings) -> Result<Option<crate::disk::DiskKind>> {
-    let store = DiskStore::open(&settings.state_dir)?;
+    let store = || DiskStore::open(&settings.state_dir);
     match task {
         DiskTask::Create { name, size_mb } => {
             ensure!((1..=settings.max_disk_mb).contains(&size_mb), "the size is above sessions.max_disk_mb");
-            store.create(&name, size_mb).map(Some)
+            store()?.create(&name, size_mb).map(Some)
         }
-        DiskTask::Reflink { source, name } => store.reflink(&source, &name),
-        DiskTask::Remove { name } => store.remove(&name).map(|()| None),
+        DiskTask::Reflink { source, name } => store()?.reflink(&source, &name),
+        DiskTask::Remove { name } => store()?.remove(&name).map(|()| None),
+        DiskTask::SignCheckpoint { seq, hash } => {
+            let key_dir = settings.audit_key_dir.as_deref();
+            sign_checkpoint(&settings.state_dir, key_dir, ChainPosition { seq, hash }).map(|()| None)
+        }
     }
 }

@@ -11,4 +11,4 @@ pub use file::{Document, FORMAT_VERSION};
 pub use json::json_values;
 pub use located::Located;
 pub use spelling::{any_case, closest, did_you_mean, with_suggestion};
-pub use unicode::{escape_for_terminal, to_utf8};
+pub use unicode::{escape_for_terminal, escape_json_for_terminal, to_utf8};

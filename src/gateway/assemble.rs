@@ -2,7 +2,7 @@
 
 use super::reload;
 use crate::api;
-use crate::audit::{AuditLog, Event, sha256};
+use crate::audit::{AuditLog, Event, LogCopy, sha256};
 use crate::http::Route;
 use crate::layers::{AbuseMonitor, Admitter, Breakers, Idempotency, Metrics, Queue, Stack, UnsentReplies};
 use crate::runner::Runner;
@@ -34,14 +34,16 @@ pub async fn services(runner: Runner, state_dir: &Path) -> Result<Services> {
     let snapshot = reload::load(&runner, &settings, state_dir).await?;
     reload::apply_side_effects(&runner, &snapshot, state_dir);
     let config = &snapshot.config;
-    let audit = Arc::new(AuditLog::open(state_dir, config.audit)?);
+    let copy = LogCopy::start(&config.audit, config.stdio.is_some());
+    let audit = Arc::new(AuditLog::open(state_dir, config.audit.clone(), copy)?);
     let store = store::open(config, &reload::gateway_settings(&settings)?.loaded_files, state_dir)?;
     let node = Node::start(store, state_dir).await?;
     audit.record(&Event::Start {
         version: env!("CARGO_PKG_VERSION"),
         config_sha256: sha256(&config.document.text),
+        files_sha256: &snapshot.files_sha256,
     });
-    tokio::spawn(audit.clone().keep_writing_counts());
+    tokio::spawn(audit.clone().keep_house());
     let services = connect(Arc::new(runner), node, audit, snapshot, state_dir);
     services.sessions.recover().await?;
     Ok(services)

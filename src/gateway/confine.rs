@@ -1,6 +1,6 @@
 //! The gateway gives up its rights before it accepts a connection.
 
-use crate::config::Config;
+use crate::config::{Config, CopyTarget};
 use crate::confinement::confinement;
 use crate::policy::{filter::FilterMode, internal};
 use crate::settings::Settings;
@@ -70,9 +70,13 @@ fn link_target_to_grant(link: &Path) -> Option<PathBuf> {
 /// restart of its server.
 fn socket_folders(config: &Config) -> Vec<PathBuf> {
     let mut folders = Vec::from(RESOLVER_SOCKET_FOLDERS.map(PathBuf::from));
-    if let Some(socket) = crate::store::socket_path(config) {
+    let mut sockets = Vec::from_iter(crate::store::socket_path(config));
+    if config.audit.copy == CopyTarget::Syslog {
+        sockets.push(config.audit.syslog_socket.clone());
+    }
+    for socket in sockets {
         let socket = socket.canonicalize().unwrap_or(socket);
-        // The nearest that exists, since Redis may not have started yet.
+        // The nearest that exists, since its server may not have started yet.
         if let Some(folder) = socket.ancestors().skip(1).find_map(|folder| folder.canonicalize().ok()) {
             // systemd removes a folder such as /run/redis, and makes it anew, when it restarts the service.
             let is_runtime_folder = folder.parent() == Some(Path::new("/run"));

@@ -2,6 +2,7 @@
 
 mod admin_key;
 mod assemble;
+mod checkpoints;
 mod confine;
 mod environment_report;
 mod packages;
@@ -56,6 +57,7 @@ async fn serve(
     let stdio = services.runner.settings().gateway.as_ref().and_then(|own| own.stdio.clone());
     let input = if stdio.is_some() { sockets.pop() } else { None };
     reload::write_report(&state_dir, None);
+    let checkpoints = checkpoints::Checkpoints::start(services.clone()).await;
     let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
         Some((client, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), client, input)),
@@ -79,6 +81,7 @@ async fn serve(
         }
     }
     stop(&services, &server).await;
+    checkpoints.sign().await;
     Ok(())
 }
 
@@ -118,6 +121,6 @@ async fn stop(services: &Services, server: &Server) {
     server.close();
     let _ =
         timeout(LAST_ANSWERS, async { tokio::join!(server.closed(), services.shutdown.tasks.wait()) }).await;
-    services.audit.write_counts();
+    services.audit.record_stop().await;
     services.node.retire().await;
 }

@@ -44,7 +44,12 @@ pub async fn reload(
     match loaded {
         Ok((runner, snapshot)) => commit(services, &runner, snapshot, state_dir),
         Err(cause) => {
-            services.audit.record(&Event::Reload { ok: false, config_sha256: None });
+            services.audit.record(&Event::Reload {
+                ok: false,
+                config_sha256: None,
+                files_sha256: None,
+                cause: error.as_deref().map(wire::shortened).as_deref(),
+            });
             tracing::error!("configuration not reloaded: {cause:#}");
         }
     }
@@ -133,11 +138,17 @@ async fn check_changed_interpreters(current: &Runner, candidate: &Runner) -> Res
 
 fn commit(services: &Services, candidate: &Runner, snapshot: Snapshot, state_dir: &Path) {
     services.runner.adopt(candidate);
-    let config_sha256 = sha256(&snapshot.config.document.text);
+    let config_sha256 = Some(sha256(&snapshot.config.document.text));
+    let files_sha256 = snapshot.files_sha256.clone();
     apply_side_effects(&services.runner, &snapshot, state_dir);
-    services.audit.configure(snapshot.config.audit);
+    services.audit.configure(snapshot.config.audit.clone());
     services.snapshot.replace(snapshot);
-    services.audit.record(&Event::Reload { ok: true, config_sha256: Some(config_sha256) });
+    services.audit.record(&Event::Reload {
+        ok: true,
+        config_sha256,
+        files_sha256: Some(&files_sha256),
+        cause: None,
+    });
     tracing::info!("configuration reloaded");
 }
 

@@ -38,7 +38,7 @@ pub async fn require(
     let route = route.as_str();
     let peer = request.extensions().get::<Peer>();
     let identified = match request.extensions().get::<Identified>() {
-        Some(Identified(caller)) => Ok(caller.clone()),
+        Some(Identified(caller)) => Ok(caller.clone().with_peer(peer.map(|peer| &*peer.name))),
         None => authenticator.identify(request.headers(), peer),
     };
     let caller = match identified {
@@ -50,14 +50,13 @@ pub async fn require(
         }
     };
     let allowed = authorize(&caller, authenticator.needs);
-    let tenant = caller.tenant.clone();
-    request.extensions_mut().insert(caller);
+    request.extensions_mut().insert(caller.clone());
     let response = match allowed {
         Ok(()) => next.run(request).await,
         Err(problem) => problem.into_response(),
     };
     if let Some(Refused { code, user }) = response.extensions().get() {
-        authenticator.refusals.record(tenant.name(), user.as_deref(), route, *code);
+        authenticator.refusals.record(&caller, user.as_deref(), route, *code);
     }
     Ok(response)
 }

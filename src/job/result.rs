@@ -123,6 +123,9 @@ impl JobResult {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct OutputFile {
     pub path: String,
+    /// The path's own bytes, given only if they are not UTF-8. `path` is then a stand-in that no other file has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path_base64: Option<String>,
     pub size: u64,
     /// Absent with `return_files: "names"`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -131,7 +134,12 @@ pub struct OutputFile {
 
 impl OutputFile {
     pub fn new(path: String, content: &[u8]) -> Self {
-        Self { path, size: content.len() as u64, content_base64: Some(STANDARD.encode(content)) }
+        Self {
+            path,
+            path_base64: None,
+            size: content.len() as u64,
+            content_base64: Some(STANDARD.encode(content)),
+        }
     }
 }
 

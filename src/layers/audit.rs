@@ -21,6 +21,8 @@ pub async fn around<T: Reportable>(
         id: &control.id,
         tenant: admission.caller.tenant.name(),
         user: admission.caller.user.as_deref(),
+        key: admission.caller.origin.key.as_deref(),
+        peer: admission.caller.origin.peer.as_deref(),
         tool: admission.tool.as_ref().map(|tool| &*tool.name),
         language: subject.language,
         code_sha256: sha256(subject.code),
@@ -35,6 +37,8 @@ pub async fn around<T: Reportable>(
         network: None,
         attempts: ledger.attempts,
         cpu_ms: ledger.cpu_ms,
+        wall_ms: None,
+        memory_peak_bytes: None,
     };
     let network_before_fault;
     match &outcome {
@@ -43,6 +47,8 @@ pub async fn around<T: Reportable>(
             run.policy_sha256 = Some(report.policy_sha256);
             run.status = Some(report.status);
             run.exit_code = report.exit_code;
+            run.wall_ms = Some(report.wall_ms);
+            run.memory_peak_bytes = report.memory_peak_bytes;
             run.denied = report.denied;
             run.network = report.network;
         }

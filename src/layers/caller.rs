@@ -37,6 +37,11 @@ impl Caller {
         Self { config, tenant, user: None, has_only_token: false, origin: Origin::default() }
     }
 
+    pub fn with_peer(mut self, peer: Option<&str>) -> Self {
+        self.origin.peer = peer.map(str::to_owned);
+        self
+    }
+
     pub fn may(&self, permission: &str) -> bool {
         self.config.roles.allow(&self.tenant, permission)
     }

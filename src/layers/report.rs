@@ -29,6 +29,7 @@ pub struct Report<'a> {
     /// From leaving the queue to having a cell.
     pub start_time: Duration,
     pub wall_ms: f64,
+    pub memory_peak_bytes: Option<u64>,
 }
 
 /// The result of a kind of work that passes through the layers.
@@ -47,6 +48,7 @@ impl Reportable for JobResult {
             queue_ms: self.usage.queue_ms,
             start_time: self.start_time,
             wall_ms: self.usage.wall_ms,
+            memory_peak_bytes: self.usage.memory_peak_bytes,
         }
     }
 }

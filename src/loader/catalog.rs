@@ -186,7 +186,14 @@ impl Compiled {
     pub fn disk_settings(&self, config: &Config, state_dir: PathBuf) -> DiskSettings {
         let PlannedRoots { image_folders, volumes, .. } = &self.roots;
         let max_disk_mb = config.sessions.max_disk_mb;
-        DiskSettings { state_dir, max_disk_mb, images: image_folders.clone(), volumes: volumes.clone() }
+        let audit_key_dir = super::audit_key::folder(config, &state_dir);
+        DiskSettings {
+            state_dir,
+            max_disk_mb,
+            audit_key_dir,
+            images: image_folders.clone(),
+            volumes: volumes.clone(),
+        }
     }
 
     /// Keeps the policies and ceilings that jobs may need which were admitted under the old settings, and are still waiting.

@@ -6,6 +6,7 @@
 //! also gets the host ready, and opens the state folder and the listeners. It only reads tools, rules, prices and
 //! certificates; the gateway parses those. A command with no daemon calls [`compile`] itself.
 
+mod audit_key;
 mod caches;
 mod catalog;
 mod environments;

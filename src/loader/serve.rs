@@ -3,7 +3,7 @@
 use super::catalog::{Compiled, compile};
 use super::listeners::Listeners;
 use super::state_folder::{StateFolder, check_apart, check_user, gateway_user};
-use super::{caches, packages};
+use super::{audit_key, caches, packages};
 use crate::config::{Config, KEY_VARIABLE};
 use crate::document::Document;
 use crate::host::PreparedHost;
@@ -79,6 +79,7 @@ fn start(read_config: ReadConfig, StartRequest { inherited }: StartRequest) -> R
     let state = StateFolder::open(&config, gateway.user)?;
     gateway.state_dir = state.path;
     check_apart(&config, gateway.user)?;
+    audit_key::check(&config, &gateway.state_dir)?;
     let package_folder;
     (gateway.packages, package_folder) = packages::watch(&config);
     let compiled = compile(&config)?;
@@ -136,6 +137,12 @@ fn check_needs_no_restart(old: &Config, new: &Config) -> Result<()> {
     ];
     if let Some((key, _)) = unchanged.into_iter().find(|(_, is_same)| !is_same) {
         bail!("{key} has changed, and a change of listener, state folder, user or store needs a restart");
+    }
+    let (before, after) = (&old.audit, &new.audit);
+    if (before.copy, &before.syslog_socket, &before.key_dir)
+        != (after.copy, &after.syslog_socket, &after.key_dir)
+    {
+        bail!("audit.copy, audit.syslog_socket or audit.key_dir has changed, which needs a restart");
     }
     Ok(())
 }

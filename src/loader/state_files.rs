@@ -1,5 +1,6 @@
 //! Tells cordon's own files from other people's, so that a mistyped state folder is not given to the gateway.
 
+use crate::audit::SIGNER_FOLDER;
 use crate::config::Config;
 use crate::disk::DISKS_FOLDER;
 use crate::runtime::CACHES_IN_STATE;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 /// Every daemon writes these as it starts, so a folder that has one has been a state folder before.
 const MARKERS: [&str; 2] = ["cordon.node", "audit.head"];
-const OTHER_FILES: [&str; 10] = [
+const OTHER_FILES: [&str; 11] = [
     "api-key",
     "api-key.retired",
     "audit.jsonl",
@@ -19,6 +20,7 @@ const OTHER_FILES: [&str; 10] = [
     "reload.json",
     "reload.json.new",
     "sessions",
+    SIGNER_FOLDER,
     DISKS_FOLDER,
     CACHES_IN_STATE,
 ];

@@ -6,6 +6,7 @@ use super::compiler_cell::{usual_limits, warm_start};
 use super::control::Control;
 use super::execute::Cells;
 use super::pack::{self, Ran};
+use super::returned::Returned;
 use crate::job::{Compiled, InputFile, Job, JobResult, Problem, Status, name_of};
 use crate::runtime::{CommandInputs, Compile, Runtime};
 use std::sync::Arc;
@@ -25,10 +26,11 @@ pub async fn compile_then(
         Ok(ran) if ran.result.status != Status::Cancelled => Ok(ran),
         unfinished => Err(unfinished.map(|ran| ran.result.clone())),
     };
-    let Ran { result: step, files } = match control.compilation.done.get_or_try_init(compiling).await {
-        Ok(ran) => &**ran,
-        Err(ending) => return ending.map(|step| without_run(&step, control, false)),
-    };
+    let Ran { result: step, returned: Returned { files, .. } } =
+        match control.compilation.done.get_or_try_init(compiling).await {
+            Ok(ran) => &**ran,
+            Err(ending) => return ending.map(|step| without_run(&step, control, false)),
+        };
     let reused = control.compilation.charged.swap(true, Ordering::Relaxed);
     if let Some(message) = failure(step) {
         let (status, message) = (Status::CompileError, Some(message));

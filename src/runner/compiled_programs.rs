@@ -97,7 +97,7 @@ impl CompiledPrograms {
 
     /// Past its share, a tenant loses its own oldest programs. Past the whole, the tenant that holds most does.
     pub fn keep(&self, tenant: &str, inputs: InputsHash, compiled: &Arc<Ran>) {
-        let files = compiled.files.iter().map(|file| file.content.len() as u64 + OVERHEAD_BYTES);
+        let files = compiled.returned.files.iter().map(|file| file.content.len() as u64 + OVERHEAD_BYTES);
         let bytes = files.sum::<u64>() + compiled.result.stderr.len() as u64 + OVERHEAD_BYTES;
         let share_bytes = self.most_bytes / TENANT_SHARES;
         if bytes > share_bytes {

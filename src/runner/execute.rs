@@ -6,6 +6,7 @@ use super::compiled_programs::CompiledPrograms;
 use super::control::Control;
 use super::launch::{Launch, Launcher, RunningCell, WarmStart};
 use super::pack::{self, Ran, unpackable};
+use super::returned::Returned;
 use super::session_imports::SessionImports;
 use super::{streams, verdict};
 use crate::job::{Job, JobResult, Problem};
@@ -52,7 +53,7 @@ impl Cells {
                 Launch::EndedEarly(outcome) => {
                     let result =
                         verdict::result(id, &job.limits, outcome, Default::default(), Default::default());
-                    return Ok(Ran { result, files: Vec::new() });
+                    return Ok(Ran { result, returned: Returned::default() });
                 }
             };
         let start_time = asked.elapsed();
@@ -63,12 +64,14 @@ impl Cells {
             task.abort();
             let _ = task.await;
         }
-        let result = JobResult {
+        let mut result = JobResult {
             start_time,
             network: control.proxy.as_ref().map(|proxy| proxy.report()),
             removed_files: pack::removed_files(&output).map_err(unpackable)?,
             ..verdict::result(id, &job.limits, outcome, captured, isolation)
         };
-        Ok(Ran { result, files: pack::returned_files(&output).map_err(unpackable)? })
+        let returned = Returned::read(&output).map_err(unpackable)?;
+        result.files_truncated |= returned.is_partial;
+        Ok(Ran { result, returned })
     }
 }

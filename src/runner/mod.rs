@@ -19,6 +19,7 @@ mod pattern;
 mod pool;
 mod probe;
 mod proxied;
+mod returned;
 mod service;
 mod session;
 mod session_imports;

@@ -1,9 +1,10 @@
 //! Turns a job into the archive that a cell takes, and the cell's archive into files.
 
 use super::proxied;
+use super::returned::Returned;
 use crate::archive;
 use crate::init::StartOptions;
-use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, Size, WorkPath};
+use crate::job::{Job, JobResult, MAX_FILES, Problem, Size, WorkPath};
 use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
 use std::borrow::Cow;
@@ -18,20 +19,7 @@ pub fn page_bytes() -> u64 {
 /// A result whose files are still bytes.
 pub struct Ran {
     pub result: JobResult,
-    pub files: Vec<InputFile>,
-}
-
-/// `files` are from an archive that was collected with `returned`.
-pub fn output_files(files: Vec<InputFile>, returned: ReturnFiles) -> Vec<OutputFile> {
-    let encode = |InputFile { path, content, .. }| match (returned, <[u8; 8]>::try_from(&content[..])) {
-        (ReturnFiles::Names, Ok(size)) => OutputFile {
-            path: path.as_str().to_owned(),
-            size: u64::from_le_bytes(size),
-            content_base64: None,
-        },
-        _ => OutputFile::new(path.as_str().to_owned(), &content),
-    };
-    files.into_iter().map(encode).collect()
+    pub returned: Returned,
 }
 
 pub fn unpackable(error: io::Error) -> Problem {
@@ -98,15 +86,6 @@ fn source(code: &[u8], convert_crlf: bool) -> Cow<'_, [u8]> {
     let converted =
         lines().flat_map(|line| line.strip_suffix(b"\r\n").map_or([line, b""], |text| [text, b"\n"]));
     Cow::Owned(converted.flatten().copied().collect())
-}
-
-/// A name that is not UTF-8 is made so, and left out in the rare case that it is then too long.
-pub fn returned_files(output: &File) -> io::Result<Vec<InputFile>> {
-    let file = |(path, extent): (Vec<u8>, archive::Extent)| {
-        let path = WorkPath::new(&String::from_utf8_lossy(&path)).ok()?;
-        Some(extent.read(output).map(|content| InputFile { path, content, executable: extent.executable }))
-    };
-    archive::index(output, MAX_FILES + 1)?.into_iter().filter_map(file).collect()
 }
 
 /// The paths of the given files that the job removed.

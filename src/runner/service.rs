@@ -127,7 +127,7 @@ impl Runner {
         let run = async |job: &Job| {
             let archive = pack::archive(job, runtime, Some(&entry.file), &argv);
             let ran = cells.execute(job, archive, warm, control).await?;
-            Ok(JobResult { files: pack::output_files(ran.files, job.return_files), ..ran.result })
+            Ok(JobResult { files: ran.returned.into_output(job.return_files), ..ran.result })
         };
         match &runtime.definition.compile {
             None => run(job).await,

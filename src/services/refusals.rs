@@ -2,7 +2,7 @@
 
 use crate::audit::{AuditLog, Event};
 use crate::job::Code;
-use crate::layers::Metrics;
+use crate::layers::{Caller, Metrics};
 use std::sync::Arc;
 
 pub struct Refusals {
@@ -11,9 +11,16 @@ pub struct Refusals {
 }
 
 impl Refusals {
-    pub fn record(&self, tenant: &str, user: Option<&str>, route: &str, code: Code) {
+    pub fn record(&self, caller: &Caller, user: Option<&str>, route: &str, code: Code) {
         self.metrics.refused(code);
-        self.audit.record(&Event::Refusal { tenant, user, route, code });
+        self.audit.record(&Event::Refusal {
+            tenant: caller.tenant.name(),
+            user,
+            key: caller.origin.key.as_deref(),
+            peer: caller.origin.peer.as_deref(),
+            route,
+            code,
+        });
     }
 
     /// For a request that is not known to come from any tenant.

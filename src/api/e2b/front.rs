@@ -125,6 +125,7 @@ impl Front {
         if !open.may_be_woken() {
             return not_found();
         }
+        let caller = caller.with_peer(request.extensions().get::<Peer>().map(|peer| &*peer.name));
         request.extensions_mut().insert(Identified(caller.clone()));
         request.extensions_mut().insert(Sandbox { sessions: self.services.sessions.clone(), caller, open });
         let mut response = router.clone().oneshot(request).await.into_response();

@@ -93,7 +93,7 @@ pub async fn batch(
         });
     };
     for refusal in refused {
-        refusals.record(caller.tenant.name(), None, "/submissions/batch", refusal.code());
+        refusals.record(&caller, None, "/submissions/batch", refusal.code());
     }
     Ok((StatusCode::CREATED, headers, Json(replies)).into_response())
 }
@@ -169,7 +169,7 @@ async fn queue_one(
         let (caller, jobs) = (caller.clone(), job_queue.jobs.clone());
         move || {
             extras.note = Some(serde_json::to_value(submitted).map_err(Problem::fault)?);
-            let payload = payload::encode(&request, &extras)?;
+            let payload = payload::encode(&request, &extras, &caller.origin)?;
             Ok::<_, Problem>((extras.prepare(&jobs, caller, request)?, payload))
         }
     };

@@ -148,7 +148,14 @@ async fn over_http(
         .with_legacy_session_mode(false)
         .with_json_response(true)
         .with_max_request_body_bytes(payload.len() + 1);
-    let server = Server { mcp, tenant, toolset, conversation: conversation(&parts)?, client };
+    let server = Server {
+        mcp,
+        tenant,
+        origin: caller.origin.clone(),
+        toolset,
+        conversation: conversation(&parts)?,
+        client,
+    };
     let service = StreamableHttpService::new(
         move || Ok(server.clone()),
         Arc::new(NeverSessionManager::default()),

@@ -4,7 +4,7 @@ use super::cancellation::RunningCalls;
 use super::shapes;
 use crate::config::Toolset;
 use crate::job::{Code, Problem};
-use crate::layers::Caller;
+use crate::layers::{Caller, Origin};
 use crate::services::job_events::{Event, Follower, JobEvents};
 use crate::services::tools::{Conversation, Tools};
 use crate::services::{CurrentSnapshot, Refusals, Services};
@@ -44,6 +44,7 @@ impl Mcp {
 pub struct Server {
     pub mcp: Arc<Mcp>,
     pub tenant: String,
+    pub origin: Origin,
     pub toolset: Toolset,
     pub conversation: Conversation,
     /// The `Mcp-Session-Id` of a client of the older revision over HTTP.
@@ -56,11 +57,10 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        self.mcp
-            .snapshot
-            .get()
-            .caller(&self.tenant)
-            .ok_or_else(|| ErrorData::invalid_request("this tenant is no longer configured", None))
+        match self.mcp.snapshot.get().caller(&self.tenant) {
+            Some(caller) => Ok(Caller { origin: self.origin.clone(), ..caller }),
+            None => Err(ErrorData::invalid_request("this tenant is no longer configured", None)),
+        }
     }
 }
 
@@ -108,7 +108,7 @@ impl ServerHandler for Server {
         let cancel = registered.as_ref().map_or(&context.ct, |registered| &registered.cancel);
         let caller = self.caller()?;
         let called = tokio::select! {
-            called = self.mcp.tools.call(caller, self.conversation.clone(), call, None, Follower(job_events.clone())) => called,
+            called = self.mcp.tools.call(caller.clone(), self.conversation.clone(), call, None, Follower(job_events.clone())) => called,
             () = cancel.cancelled() => return Err(ErrorData::internal_error("the call was cancelled", None)),
             never = report(job_events.clone(), &context) => match never {},
         };
@@ -117,7 +117,7 @@ impl ServerHandler for Server {
                 Toolset::Default => "/mcp",
                 Toolset::Workspace => "/mcp/workspace",
             };
-            self.mcp.refusals.record(&self.tenant, None, route, problem.code);
+            self.mcp.refusals.record(&caller, None, route, problem.code);
         }
         match called {
             Ok(called) => Ok(shapes::result(&called.answer).into()),

@@ -33,6 +33,7 @@ pub async fn over_stdio(services: Arc<Services>, client: StdioClient, input: Own
         mcp: Arc::new(Mcp::new(&services)),
         conversation: Conversation::Process(workspace_name(&services, &client)),
         tenant: client.tenant,
+        origin: crate::layers::Origin { key: None, peer: Some("stdio".to_owned()) },
         toolset: client.toolset,
         client: None,
     };

@@ -103,7 +103,7 @@ pub async fn submit(
                 Err(problem) => return Err(problem),
             }
         }
-        let payload = payload::encode(&request, &Extras::default())?;
+        let payload = payload::encode(&request, &Extras::default(), &submission.admission.caller.origin)?;
         let queued =
             if queued_before { Ok(()) } else { job_queue.enqueue(&job, &submission, &payload).await };
         let location = [(header::LOCATION, format!("/v1/jobs/{}", job.id))];

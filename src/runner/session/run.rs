@@ -10,7 +10,8 @@ use crate::memory_file::memory_file;
 use crate::runner::captured::Captured;
 use crate::runner::control::Control;
 use crate::runner::outputs::Outputs;
-use crate::runner::pack::{self, unpackable};
+use crate::runner::pack::unpackable;
+use crate::runner::returned::Returned;
 use crate::runner::{proxied, verdict, warm};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -293,9 +294,10 @@ impl SessionCell {
         let operation = FileOperation::Collect { returned, disk_mb: job.limits.disk_mb };
         let done = self.files(&operation, Some(changed.try_clone().map_err(unpackable)?.into())).await?;
         // The session's processes may have changed a file as it was being copied.
-        let files = pack::returned_files(&changed).map(|files| pack::output_files(files, returned));
-        result.files_truncated = files.is_err() || done.map_or(true, |done| done.is_partial);
-        result.files = files.unwrap_or_default();
+        let files = Returned::read(&changed);
+        result.files_truncated = files.as_ref().map_or(true, |files| files.is_partial)
+            || done.map_or(true, |done| done.is_partial);
+        result.files = files.unwrap_or_default().into_output(returned);
         Ok(())
     }
 

@@ -7,6 +7,7 @@ mod callback;
 mod follow;
 mod listing;
 mod noted;
+mod origin;
 pub mod payload;
 mod record;
 mod service;

@@ -2,8 +2,9 @@
 //!
 //! A daemon that does not know of extras finds such a payload malformed, and so never runs the job without them.
 
+use super::origin;
 use crate::job::{Problem, RunRequest, WorkPath, decode_base64};
-use crate::layers::{Caller, Submission};
+use crate::layers::{Caller, Origin, Submission};
 use crate::services::Jobs;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -44,8 +45,9 @@ impl Extras {
     }
 }
 
-pub fn encode(request: &RunRequest, extras: &Extras) -> Result<Vec<u8>, Problem> {
+pub fn encode(request: &RunRequest, extras: &Extras, origin: &Origin) -> Result<Vec<u8>, Problem> {
     let mut payload = serde_json::to_vec(request).map_err(Problem::fault)?;
+    origin::append(&mut payload, origin).map_err(Problem::fault)?;
     if *extras != Extras::default() {
         payload.push(b'\n');
         serde_json::to_writer(&mut payload, extras).map_err(Problem::fault)?;
@@ -56,6 +58,10 @@ pub fn encode(request: &RunRequest, extras: &Extras) -> Result<Vec<u8>, Problem>
 /// The request's JSON.
 pub(super) fn request_in(payload: &[u8]) -> &[u8] {
     payload.split(|byte| *byte == b'\n').next().unwrap_or_default()
+}
+
+pub(super) fn origin_in(payload: &[u8]) -> Origin {
+    origin::after(request_in(payload))
 }
 
 pub(super) fn extras_in(payload: &[u8]) -> Result<Extras, Problem> {

@@ -4,7 +4,7 @@ use super::payload;
 use super::record::JobRef;
 use crate::audit::{AuditLog, Event, Run, sha256};
 use crate::job::{JobResult, Usage};
-use crate::layers::{Metrics, Reportable};
+use crate::layers::{Metrics, Origin, Reportable};
 use crate::runner::Runner;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -17,6 +17,7 @@ pub struct Summary {
     policy: String,
     code_sha256: String,
     is_graded: bool,
+    origin: Origin,
 }
 
 /// The part of a stored request that is summarised. Unlike the whole, it need not be valid any more.
@@ -43,6 +44,7 @@ impl Summary {
         Summary {
             language,
             user: request.user,
+            origin: payload::origin_in(payload),
             policy: request.policy.unwrap_or_else(|| "default".to_owned()),
             code_sha256: sha256(&request.code),
             is_graded: request
@@ -74,6 +76,8 @@ impl Summary {
             id: &job.id,
             tenant: &job.tenant,
             user: self.user.as_deref(),
+            key: self.origin.key.as_deref(),
+            peer: self.origin.peer.as_deref(),
             tool: None,
             language: &self.language,
             code_sha256: self.code_sha256.clone(),
@@ -88,6 +92,8 @@ impl Summary {
             network: None,
             attempts: 0,
             cpu_ms: 0.0,
+            wall_ms: None,
+            memory_peak_bytes: None,
         }));
     }
 }

@@ -101,6 +101,7 @@ impl ClaimedJob {
     /// An error leaves the job in the queue.
     async fn attempt(&self, caller: Caller, payload: Vec<u8>) -> Result<(), Problem> {
         let Self { service, job, .. } = self;
+        let caller = Caller { origin: payload::origin_in(&payload), ..caller };
         let record = job.read(&*service.node.store).await?;
         let (extras, extras_read) = match payload::extras_in(&payload) {
             Ok(extras) => (extras, Ok(())),

@@ -50,7 +50,7 @@ impl Sessions {
             if let Some(proxy) = proxy {
                 sessions.record_usage(&open, 0.0, &[], &open.proxy.replace(proxy));
             }
-            sessions.record_step(&open, "changed");
+            sessions.record_step_from(&caller.origin, &open, "changed");
             Ok(())
         })
         .await

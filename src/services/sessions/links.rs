@@ -108,7 +108,7 @@ impl Sessions {
             signature: String::new(),
         };
         link.signature = link.correct_signature(open);
-        self.record_step(open, "linked");
+        self.record_step_from(&caller.origin, open, "linked");
         Ok(link)
     }
 

@@ -141,7 +141,7 @@ impl Sessions {
             let _held = (in_use, turn);
             let fork =
                 sessions.create(&caller, record, Contents::CopyOf(source), FirstInterpreter::None).await?;
-            sessions.record_step(&original, "forked");
+            sessions.record_step_from(&caller.origin, &original, "forked");
             Ok(fork)
         })
         .await
@@ -176,7 +176,7 @@ impl Sessions {
             return Err(problem);
         }
         self.all().insert(open.id.clone(), open.clone());
-        self.record_step(&open, "opened");
+        self.record_step_from(&caller.origin, &open, "opened");
         tokio::spawn(self.clone().keep(open.clone()));
         Ok(open)
     }

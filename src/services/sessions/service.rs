@@ -160,8 +160,14 @@ impl Sessions {
     }
 
     pub(super) fn record_step(&self, open: &OpenSession, step: &str) {
+        self.record_step_from(&Default::default(), open, step);
+    }
+
+    /// For a step that one request asked for.
+    pub(super) fn record_step_from(&self, origin: &crate::layers::Origin, open: &OpenSession, step: &str) {
+        let (key, peer) = (origin.key.as_deref(), origin.peer.as_deref());
         let OpenSession { id, tenant, user, .. } = open;
         let language = &open.state().record.language.clone();
-        self.audit.record(&Event::Session { id, tenant, user: user.as_deref(), language, step });
+        self.audit.record(&Event::Session { id, tenant, user: user.as_deref(), key, peer, language, step });
     }
 }

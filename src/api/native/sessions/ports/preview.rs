@@ -95,9 +95,10 @@ async fn serve_tenant(
     port: u16,
     request: Request,
 ) -> Result<Response, Problem> {
+    let caller = caller.with_peer(request.extensions().get::<Peer>().map(|peer| &*peer.name));
     let (sessions, tenant) = (services.sessions.clone(), caller.tenant.name());
     if let Err(problem) = caller.require(CODE) {
-        services.refusals.record(tenant, None, ROUTE, problem.code);
+        services.refusals.record(&caller, None, ROUTE, problem.code);
         return Err(problem);
     }
     if let Some(peer) = request.extensions().get::<Peer>() {

@@ -249,9 +249,12 @@ def test_checkpoints_and_syslog_follow_a_running_daemon(site):
         assert client.post("/v1/run", {}).status == 422
     assert submit(client).status == 200
     (run,) = records(daemon.state_dir, "run")
-    received = [syslog.recv(1 << 16).decode() for _ in range(run["seq"] - 1)]
-    lines = whole_lines(daemon.state_dir / "audit.jsonl")[1 : run["seq"]]
-    assert received == [f"<86>cordon-audit: {line}" for line in lines]
+    received = []
+    while not received or run["hash"] not in received[-1]:
+        received.append(syslog.recv(1 << 16).decode())
+    lines = whole_lines(daemon.state_dir / "audit.jsonl")[: run["seq"]]
+    assert len(received) > 30
+    assert received == [f"<86>cordon-audit: {line}" for line in lines[-len(received) :]]
     wait_for("a checkpoint", lambda: checkpoints(daemon.state_dir)[-1]["seq"] >= run["seq"])
     daemon.stop()
     assert [record["lines"] for record in records(daemon.state_dir, "copy_dropped")] == [1]

@@ -72,7 +72,7 @@ pub struct Config {
     pub breaker: tuning::Breaker,
     pub metrics: Option<monitoring::Metrics>,
     pub tracing: Option<monitoring::Tracing>,
-    pub audit: tuning::Audit,
+    pub audit: super::audit::Audit,
     /// Those of the `[[tenant]]` tables and then those of `tenant_dir`, with their plans applied.
     #[serde(skip)]
     pub tenants: Vec<Tenant>,

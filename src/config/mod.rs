@@ -3,6 +3,7 @@
 mod admin_key;
 mod api_key;
 mod certificate;
+mod audit;
 mod check;
 mod compile;
 mod file;
@@ -30,6 +31,7 @@ mod workspace;
 
 pub use admin_key::{KEY_VARIABLE, short_key_warning};
 pub use api_key::{ApiKey, Expiry, KeyHash};
+pub use audit::{Audit, CopyTarget};
 pub use file::{Config, DEFAULT_LISTEN, Listener, Sandbox, Server};
 pub use layer::Waiver;
 pub use loaded_files::LoadedFiles;

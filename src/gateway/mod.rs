@@ -2,6 +2,7 @@
 
 mod admin_key;
 mod assemble;
+mod checkpoints;
 mod confine;
 mod environment_report;
 mod packages;
@@ -59,6 +60,7 @@ async fn serve(
     reload::write_report(&state_dir, None);
     let metrics = services.monitor.metrics.clone();
     let exporter = SpanExporter::start(services.snapshot.clone(), metrics, services.node.id.clone());
+    let checkpoints = checkpoints::Checkpoints::start(services.clone()).await;
     let server = listen(sockets, &services)?;
     let mut main_task = match stdio.zip(input) {
         Some((client, input)) => tokio::spawn(api::mcp::over_stdio(services.clone(), client, input)),
@@ -82,6 +84,7 @@ async fn serve(
         }
     }
     stop(&services, &server).await;
+    checkpoints.sign().await;
     exporter.finish().await;
     Ok(())
 }
@@ -125,6 +128,6 @@ async fn stop(services: &Services, server: &Server) {
     if let Err(problem) = services.admin.local.flush_usage().await {
         tracing::warn!("the latest usage is left for the next start to write: {problem}");
     }
-    services.audit.write_counts();
+    services.audit.record_stop().await;
     services.node.retire().await;
 }

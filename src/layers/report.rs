@@ -29,6 +29,7 @@ pub struct Report<'a> {
     /// From leaving the queue to having a cell.
     pub start_time: Duration,
     pub wall_ms: f64,
+    pub memory_peak_bytes: Option<u64>,
     /// `None` unless it had a cell of its own.
     pub start: Option<Start>,
     pub is_session_run: bool,
@@ -61,6 +62,7 @@ impl Reportable for JobResult {
             queue_ms: self.usage.queue_ms,
             start_time: self.start_time,
             wall_ms: self.usage.wall_ms,
+            memory_peak_bytes: self.usage.memory_peak_bytes,
             start: if has_own_cell { Some(self.isolation.start) } else { None },
             is_session_run: self.session.is_some(),
             compile_ms: match &self.compile {

@@ -2,9 +2,10 @@
 
 use super::proxied;
 use super::source::clean_source;
+use super::returned::Returned;
 use crate::archive;
 use crate::init::StartOptions;
-use crate::job::{InputFile, Job, JobResult, MAX_FILES, OutputFile, Problem, ReturnFiles, Size, WorkPath};
+use crate::job::{Job, JobResult, MAX_FILES, Problem, Size, WorkPath};
 use crate::memory_file::memory_file;
 use crate::runtime::Runtime;
 use std::collections::BTreeMap;
@@ -18,22 +19,7 @@ pub fn page_bytes() -> u64 {
 /// A result whose files are still bytes.
 pub struct Ran {
     pub result: JobResult,
-    pub files: Vec<InputFile>,
-}
-
-/// `files` are from an archive that was collected with `returned`.
-pub fn output_files(files: Vec<InputFile>, returned: ReturnFiles) -> Vec<OutputFile> {
-    let encode = |InputFile { path, content, executable }| match (returned, <[u8; 8]>::try_from(&content[..]))
-    {
-        (ReturnFiles::Names, Ok(size)) => OutputFile {
-            path: path.as_str().to_owned(),
-            size: u64::from_le_bytes(size),
-            content_base64: None,
-            executable,
-        },
-        _ => OutputFile { executable, ..OutputFile::new(path.as_str().to_owned(), &content) },
-    };
-    files.into_iter().map(encode).collect()
+    pub returned: Returned,
 }
 
 pub fn unpackable(error: io::Error) -> Problem {
@@ -90,13 +76,6 @@ pub fn with_command(
     Ok(packed)
 }
 
-/// A name that is not UTF-8 is made so, and left out in the rare case that it is then too long.
-pub fn returned_files(output: &File) -> io::Result<Vec<InputFile>> {
-    let file = |(path, extent): (Vec<u8>, archive::Extent)| {
-        let path = WorkPath::new(&String::from_utf8_lossy(&path)).ok()?;
-        Some(extent.read(output).map(|content| InputFile { path, content, executable: extent.executable }))
-    };
-    archive::index(output, MAX_FILES + 1)?.into_iter().filter_map(file).collect()
 }
 
 /// The paths of the given files that the job removed.

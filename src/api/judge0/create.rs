@@ -11,7 +11,7 @@ use crate::http::body::{self, Options};
 use crate::http::reply;
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
-use crate::services::job_queue::{JobQueue, payload};
+use crate::services::job_queue::{Provenance, JobQueue, payload};
 use crate::services::{Refusals, cpu_pool};
 use crate::trace;
 use axum::body::Body;
@@ -94,7 +94,7 @@ pub async fn batch(
         });
     };
     for refusal in refused {
-        refusals.record(caller.tenant.name(), None, "/submissions/batch", refusal.code());
+        refusals.record(&caller, None, "/submissions/batch", refusal.code());
     }
     Ok((StatusCode::CREATED, headers, Json(replies)).into_response())
 }
@@ -166,12 +166,12 @@ async fn queue_one(
             language.name(runner, caller).await.unwrap_or_else(|| language.title().to_owned());
     }
     submitted.created_at = job_queue.node.store.now();
-    extras.request = job_queue.request_to_store();
+    let provenance = Provenance::of(caller);
     let preparing = {
         let (caller, jobs) = (caller.clone(), job_queue.jobs.clone());
         move || {
             extras.note = Some(serde_json::to_value(submitted).map_err(Problem::fault)?);
-            let payload = payload::encode(&request, &extras)?;
+            let payload = payload::encode(&request, &extras, &provenance)?;
             Ok::<_, Problem>((extras.prepare(&jobs, caller, request)?, payload))
         }
     };

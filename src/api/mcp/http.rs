@@ -155,6 +155,7 @@ async fn over_http(
         toolset,
         conversation: conversation(&parts)?,
         client,
+        origin: caller.origin.clone(),
         request: trace::current(),
     };
     let service = StreamableHttpService::new(

@@ -4,7 +4,7 @@ use super::cancellation::RunningCalls;
 use super::shapes;
 use crate::config::Toolset;
 use crate::job::{Code, Problem};
-use crate::layers::Caller;
+use crate::layers::{Caller, Origin};
 use crate::services::job_events::{Event, Follower, JobEvents};
 use crate::services::tools::{Conversation, Tools};
 use crate::services::{CurrentSnapshot, Refusals, Services};
@@ -45,6 +45,7 @@ impl Mcp {
 pub struct Server {
     pub mcp: Arc<Mcp>,
     pub tenant: String,
+    pub origin: Origin,
     pub toolset: Toolset,
     pub conversation: Conversation,
     /// The `Mcp-Session-Id` of a client of the older revision over HTTP.
@@ -59,14 +60,15 @@ fn internal(problem: Problem) -> ErrorData {
 
 impl Server {
     fn caller(&self) -> Result<Caller, ErrorData> {
-        match self.mcp.snapshot.get().require_caller(&self.tenant) {
-            Ok(caller) => Ok(caller),
-            Err(problem) => {
-                // On stdio, no middleware audits this.
-                self.mcp.refusals.record(&self.tenant, None, "/mcp", problem.code);
-                Err(ErrorData::invalid_request(problem.detail, None))
-            }
+        let refused = |problem: Problem| ErrorData::invalid_request(problem.detail, None);
+        let found = self.mcp.snapshot.get().caller_even_if_suspended(&self.tenant).map_err(refused)?;
+        let caller = Caller { origin: self.origin.clone(), ..found };
+        if let Err(problem) = caller.check_not_suspended() {
+            // On stdio, no middleware audits this.
+            self.mcp.refusals.record(&caller, None, "/mcp", problem.code);
+            return Err(refused(problem));
         }
+        Ok(caller)
     }
 }
 
@@ -114,7 +116,7 @@ impl ServerHandler for Server {
         let cancel = registered.as_ref().map_or(&context.ct, |registered| &registered.cancel);
         let caller = self.caller()?;
         let follower = Follower(job_events.clone());
-        let calling = self.mcp.tools.call(caller, self.conversation.clone(), call, None, follower);
+        let calling = self.mcp.tools.call(caller.clone(), self.conversation.clone(), call, None, follower);
         let called = tokio::select! {
             called = trace::within(self.request.clone(), calling) => called,
             () = cancel.cancelled() => return Err(ErrorData::internal_error("the call was cancelled", None)),
@@ -125,7 +127,7 @@ impl ServerHandler for Server {
                 Toolset::Default => "/mcp",
                 Toolset::Workspace => "/mcp/workspace",
             };
-            self.mcp.refusals.record(&self.tenant, None, route, problem.code);
+            self.mcp.refusals.record(&caller, None, route, problem.code);
         }
         match called {
             Ok(called) => Ok(shapes::result(&called.answer).into()),

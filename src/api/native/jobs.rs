@@ -5,7 +5,7 @@ use crate::http::idempotency::WorkId;
 use crate::http::{events, reply};
 use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
-use crate::services::job_queue::{self, Extras, JobProgress, JobQueue, JobRef, payload};
+use crate::services::job_queue::{Provenance, self, Extras, JobProgress, JobQueue, JobRef, payload};
 use crate::services::{Jobs, Shutdown, cpu_pool};
 use crate::trace;
 use axum::extract::State;
@@ -104,8 +104,8 @@ pub async fn submit(
                 Err(problem) => return Err(problem),
             }
         }
-        let extras = Extras { request: job_queue.request_to_store(), ..Extras::default() };
-        let payload = payload::encode(&request, &extras)?;
+        let provenance = Provenance::of(&submission.admission.caller);
+        let payload = payload::encode(&request, &Extras::default(), &provenance)?;
         let queued =
             if queued_before { Ok(()) } else { job_queue.enqueue(&job, &submission, &payload).await };
         let location = [(header::LOCATION, format!("/v1/jobs/{}", job.id))];

@@ -2,7 +2,7 @@
 
 use crate::cli::output::print;
 use crate::config::Config;
-use crate::document::escape_for_terminal;
+use crate::document::{escape_for_terminal, escape_json_for_terminal};
 use crate::policy::lint::Confines;
 use crate::policy::{Policy, PolicySet, internal};
 use anyhow::Result;
@@ -88,16 +88,6 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
 
 /// Indented JSON in which each character that a terminal would act on or hide is a `\u` escape.
 pub fn to_json(value: &impl serde::Serialize) -> Result<String> {
-    let mut text = String::new();
-    for c in serde_json::to_string_pretty(value)?.chars() {
-        // serde_json escapes all that comes before DEL, where it is in a string.
-        if c < '\x7F' || escape_for_terminal(&c.to_string()) == c.to_string() {
-            text.push(c);
-        } else {
-            for unit in c.encode_utf16(&mut [0; 2]) {
-                text += &format!("\\u{unit:04x}");
-            }
-        }
-    }
-    Ok(text)
+    let lines: Vec<_> = serde_json::to_string_pretty(value)?.lines().map(escape_json_for_terminal).collect();
+    Ok(lines.join("\n"))
 }

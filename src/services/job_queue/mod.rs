@@ -9,6 +9,7 @@ mod listing;
 mod noted;
 mod overview;
 pub mod payload;
+mod provenance;
 mod record;
 mod service;
 mod unstarted;

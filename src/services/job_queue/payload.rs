@@ -2,13 +2,12 @@
 //!
 //! A daemon that does not know of extras finds such a payload malformed, and so never runs the job without them.
 
+use super::provenance::Provenance;
 use crate::job::{Problem, RunRequest, WorkPath, decode_base64};
 use crate::layers::{Caller, Submission};
 use crate::services::Jobs;
-use crate::trace::RequestContext;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use std::sync::Arc;
 
 /// What a protocol can ask of a queued job, beyond what a native request can.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,9 +22,6 @@ pub struct Extras {
     pub runs: Option<u64>,
     /// Where to send the result.
     pub callback_url: Option<String>,
-    /// The request that queued it, for its log lines and its spans.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub request: Option<Arc<RequestContext>>,
     /// Anything that the protocol wants back. It is kept for as long as the result is.
     pub note: Option<Value>,
 }
@@ -49,8 +45,9 @@ impl Extras {
     }
 }
 
-pub fn encode(request: &RunRequest, extras: &Extras) -> Result<Vec<u8>, Problem> {
+pub fn encode(request: &RunRequest, extras: &Extras, provenance: &Provenance) -> Result<Vec<u8>, Problem> {
     let mut payload = serde_json::to_vec(request).map_err(Problem::fault)?;
+    provenance.append_to(&mut payload).map_err(Problem::fault)?;
     if *extras != Extras::default() {
         payload.push(b'\n');
         serde_json::to_writer(&mut payload, extras).map_err(Problem::fault)?;
@@ -61,6 +58,10 @@ pub fn encode(request: &RunRequest, extras: &Extras) -> Result<Vec<u8>, Problem>
 /// The request's JSON.
 pub(super) fn request_in(payload: &[u8]) -> &[u8] {
     payload.split(|byte| *byte == b'\n').next().unwrap_or_default()
+}
+
+pub(super) fn provenance_in(payload: &[u8]) -> Provenance {
+    Provenance::after(request_in(payload))
 }
 
 pub(super) fn extras_in(payload: &[u8]) -> Result<Extras, Problem> {

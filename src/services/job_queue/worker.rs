@@ -1,6 +1,7 @@
 //! Claims queued jobs while this daemon has room, and sees each through to its stored result.
 
 use super::payload::{self, Extras};
+use super::provenance::Provenance;
 use super::record::{JobRef, Record, Stage};
 use super::service::JobQueue;
 use super::unstarted::{Summary, cancelled_result};
@@ -91,7 +92,8 @@ impl Drop for ClaimedJob {
 
 impl ClaimedJob {
     async fn run_to_result(self, caller: Caller, payload: Vec<u8>) {
-        let request = payload::extras_in(&payload).unwrap_or_default().request;
+        let Provenance { origin, request } = payload::provenance_in(&payload);
+        let caller = Caller { origin, ..caller };
         if let Err(problem) = trace::within(request, self.attempt(caller, payload)).await
             && self.service.queue.check_open().is_ok()
         {

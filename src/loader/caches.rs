@@ -5,7 +5,7 @@ use crate::runtime::{CACHES_IN_STATE, Runtimes};
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
-use nix::sys::stat::{Mode, fchmod};
+use nix::sys::stat::{Mode, fchmod, fstat};
 use nix::unistd::{fchown, mkdir};
 use std::os::fd::OwnedFd;
 use std::path::Path;
@@ -29,10 +29,13 @@ pub fn open_folder(config: &Config, state_dir: &Path, owner: Option<(u32, u32)>)
             Err(error) => return Err(error),
         }
         let folder = open(&path, OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::empty())?;
+        // Without CAP_FOWNER, root can change the mode only while the folder is its own.
+        if fstat(&folder)?.st_mode & 0o7777 != 0o755 {
+            fchmod(&folder, Mode::from_bits_truncate(0o755))?;
+        }
         if let Some((uid, gid)) = owner {
             fchown(&folder, Some(uid.into()), Some(gid.into()))?;
         }
-        fchmod(&folder, Mode::from_bits_truncate(0o755))?;
         Ok(folder)
     };
     prepare().with_context(|| format!("cannot use {} as a folder", path.display()))

@@ -5,7 +5,6 @@ A test that needs only `client` asks nothing about how the daemon was started.
 
 import os
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -14,10 +13,11 @@ from harness.daemon import REPO, Daemon, public_folder
 from harness.pools import POOLS_OFF, run_warm
 from harness.redis import Redis
 
-pytest.register_assert_rewrite("support", "guest")
+pytest.register_assert_rewrite("support", "guest", "container")
 
 from support.canaries import Canaries  # noqa: E402
 from support.cli import BINARY  # noqa: E402
+from support.container import Container  # noqa: E402
 from support.index import Index  # noqa: E402
 from support.service import Service  # noqa: E402
 from support.site import Site  # noqa: E402
@@ -29,6 +29,7 @@ def pytest_addoption(parser):
     parser.addoption("--whole-corpus", action="store_true", help="all of its C++ and Java, not a sample")
     parser.addoption("--full", action="store_true", help="the tests of load and kills at their full size")
     parser.addoption("--service", action="store_true", help="use the installed cordon.service as `daemon`")
+    parser.addoption("--container", action="store_true", help="run the shared daemons under Podman")
 
 
 def pytest_report_header():
@@ -53,7 +54,10 @@ def pytest_runtest_makereport(item):
 @pytest.fixture(scope="session")
 def daemon(pytestconfig):
     """A daemon with default settings. A test that would disturb it uses `own_daemon`."""
-    with nullcontext(Service()) if pytestconfig.getoption("service") else Daemon(BINARY) as shared:
+    if pytestconfig.getoption("service"):
+        yield Service()
+        return
+    with Container() if pytestconfig.getoption("container") else Daemon(BINARY) as shared:
         yield shared
 
 
@@ -81,8 +85,9 @@ def warm_client(daemon):
 
 
 @pytest.fixture(scope="session")
-def cold_client():
-    with Daemon(BINARY, config=POOLS_OFF) as unpooled:
+def cold_client(pytestconfig):
+    in_container = pytestconfig.getoption("container")
+    with Container(POOLS_OFF) if in_container else Daemon(BINARY, config=POOLS_OFF) as unpooled:
         yield ColdClient(unpooled.client.address, unpooled.key)
 
 

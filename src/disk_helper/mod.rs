@@ -44,7 +44,11 @@ pub fn missing_hard_limit() -> Option<NoHardLimit> {
     } else if image::find_mkfs().is_none() {
         ("mkfs.ext4 is not installed", "install e2fsprogs")
     } else if !has_loop_devices() {
-        ("no loop device can be opened", "run `modprobe loop`; in a container, allow loop devices")
+        (
+            "no loop device can be opened",
+            "run `modprobe loop`; in a container, allow loop devices (Docker and Podman: `--device-cgroup-rule \
+             'b 7:* rw' --device-cgroup-rule 'c 10:237 rw'`; Kubernetes has no field for it)",
+        )
     } else {
         return None;
     };

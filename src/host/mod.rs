@@ -5,6 +5,7 @@
 
 mod cgroups;
 mod child;
+pub mod container;
 mod image;
 mod locate;
 mod probe;
@@ -15,3 +16,4 @@ pub use cgroups::{make_room_for_cgroups, memory_mb, own_cgroup};
 pub use image::build_image;
 pub use probe::{MissingLayer, PreparedHost};
 pub use realm::{NOBODY, gateway_id, id_mapping};
+pub use remedies::require_capabilities;

@@ -8,7 +8,7 @@ use crate::job::{host_cores, name_of};
 use anyhow::{Context, Result, bail};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, sethostname};
 use privileged::host::cgroup::Branch;
 use privileged::host::{HostSetup, OPTIONAL_NAMESPACES, Realm};
 use privileged::sys::{self, process::Fork};
@@ -24,7 +24,7 @@ const DESCRIPTORS_PER_CELL: u64 = 20;
 pub struct MissingLayer {
     pub layer: Layer,
     pub cause: String,
-    pub remedy: &'static str,
+    pub remedy: String,
 }
 
 pub struct PreparedHost {
@@ -116,6 +116,11 @@ impl PreparedHost {
 fn try_unshare(realm: &Realm, flags: CloneFlags) -> Result<()> {
     in_child(Fork { keep: vec![realm.namespace.as_fd().as_raw_fd()], ..Fork::default() }, || {
         realm.enter()?;
-        unshare(flags).context("unshare failed")
+        unshare(flags).context("unshare failed")?;
+        // Podman's default profile allows the namespace, but not this call.
+        if flags.contains(CloneFlags::CLONE_NEWUTS) {
+            sethostname("cordon").context("cannot set a host name")?;
+        }
+        Ok(())
     })
 }

@@ -1,14 +1,44 @@
 //! What to do about a host that cannot build cells, or lacks a layer.
 
-use anyhow::anyhow;
+use super::cgroups::own_cgroup;
+use super::container::{self, Obstacle};
+use anyhow::{Result, anyhow, bail};
 use wire::Layer;
 
-/// Adds the likeliest remedy to a failure of the user, mount or pid namespace.
+/// Adds the remedies to a failure of the user, mount or pid namespace. Those of a container are given all at once.
 pub fn no_namespaces(cause: anyhow::Error) -> anyhow::Error {
-    anyhow!("{cause:#}\nRemedy: {}. The user, mount and pid namespaces cannot be waived.", for_namespaces())
+    let mut remedies: Vec<String> = for_sysctls().into_iter().map(str::to_owned).collect();
+    remedies.extend(container::obstacles_to_cells().iter().map(Obstacle::explained));
+    if remedies.is_empty() {
+        remedies.push("use Linux 5.13 or later, with user, mount and pid namespaces".to_owned());
+    } else {
+        remedies.extend(container::unusable_cgroup(&own_cgroup()).as_ref().map(Obstacle::explained));
+    }
+    let remedies = remedies.join(".\nRemedy: ");
+    anyhow!("{cause:#}\nRemedy: {remedies}.\nThe user, mount and pid namespaces cannot be waived.")
 }
 
-pub fn for_layer(layer: Layer, cgroup_v2: bool) -> &'static str {
+/// For a daemon, which would otherwise fail at whichever step first needs one, and not say which.
+pub fn require_capabilities() -> Result<()> {
+    match container::missing_capabilities() {
+        Some(Obstacle { cause, remedy, .. }) => bail!("{cause}\nRemedy: {remedy}."),
+        None => Ok(()),
+    }
+}
+
+pub fn for_layer(layer: Layer, cgroup_v2: bool) -> String {
+    let on_host = for_layer_on_host(layer, cgroup_v2);
+    let obstacle = match layer {
+        Layer::Memory | Layer::Cpu | Layer::Pids => container::unusable_cgroup(&own_cgroup()),
+        _ => container::seccomp_filter(),
+    };
+    match obstacle {
+        Some(obstacle) => format!("{}. Outside a container, {on_host}", obstacle.explained()),
+        None => on_host.to_owned(),
+    }
+}
+
+fn for_layer_on_host(layer: Layer, cgroup_v2: bool) -> &'static str {
     let is_root = nix::unistd::geteuid().is_root();
     match layer {
         Layer::Landlock => {
@@ -37,17 +67,21 @@ pub fn for_layer(layer: Layer, cgroup_v2: bool) -> &'static str {
     }
 }
 
-fn for_namespaces() -> &'static str {
+fn for_sysctls() -> Option<&'static str> {
     let is = |name: &str, value: &str| {
         std::fs::read_to_string(format!("/proc/sys/{name}")).is_ok_and(|text| text.trim() == value)
     };
     if is("user/max_user_namespaces", "0") {
-        "run `sysctl -w user.max_user_namespaces=65536`"
+        Some("run `sysctl -w user.max_user_namespaces=65536`")
     } else if is("kernel/unprivileged_userns_clone", "0") {
-        "run cordon as root, or `sysctl -w kernel.unprivileged_userns_clone=1`"
+        Some("run cordon as root, or `sysctl -w kernel.unprivileged_userns_clone=1`")
     } else if is("kernel/apparmor_restrict_unprivileged_userns", "1") {
-        "run cordon as root, or load an AppArmor profile that grants it `userns`, as the Debian package does"
+        Some(
+            "run cordon as root, or load an AppArmor profile that grants it `userns`, as the Debian package does; \
+             give a container that profile (Docker and Podman: `--security-opt apparmor=cordon`; Kubernetes: \
+             `appArmorProfile: {type: Localhost, localhostProfile: cordon}`)",
+        )
     } else {
-        "use Linux 5.12 or later; in a container, allow user namespaces and leave /proc unmasked"
+        None
     }
 }

@@ -63,6 +63,7 @@ pub fn main(read_config: ReadConfig, is_reload: bool) -> Result<()> {
 
 fn start(read_config: ReadConfig, StartRequest { inherited }: StartRequest) -> Result<Started> {
     let config = read_config(None)?;
+    crate::host::require_capabilities()?;
     let mut gateway = GatewaySettings {
         state_dir: config.server.state_dir()?,
         user: gateway_user(&config.server)?,

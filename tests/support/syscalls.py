@@ -26,6 +26,7 @@ _NUMBERS = {
     "ptrace": (101, 117),
     "seccomp": (317, 277),
     "setgid": (106, 144),
+    "sethostname": (170, 161),
     "setns": (308, 268),
     "setuid": (105, 146),
     "umount2": (166, 39),

@@ -6,6 +6,7 @@ mod fonts;
 use super::sandbox::{SandboxArgs, without_daemon};
 use crate::config::{Config, Waiver};
 use crate::disk_helper::{NoHardLimit, missing_hard_limit};
+use crate::host::container::{self, Obstacle};
 use crate::host::{MissingLayer, PreparedHost};
 use crate::job::name_of;
 use crate::job::{Job, JobResult, Limits, Status};
@@ -43,6 +44,12 @@ struct Failure {
 impl Failure {
     fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { cause: cause.into(), remedy: remedy.into() }
+    }
+}
+
+impl From<Obstacle> for Check {
+    fn from(Obstacle { name, cause, remedy }: Obstacle) -> Self {
+        Self::new(name, Err(Failure::new(cause, remedy)))
     }
 }
 
@@ -103,10 +110,13 @@ fn trials() -> Vec<Trial> {
         },
         trial(Layer::Landlock, "! echo name > /proc/self/comm", "a path outside the policy is refused"),
         Trial {
-            passed: |result| result.denied.iter().any(|denied| denied.syscall == "chroot"),
+            // A container's filter may refuse chroot before cordon sees it, but has to allow unshare.
+            passed: |result| {
+                result.denied.iter().any(|denied| denied.syscall == "chroot" || denied.syscall == "unshare")
+            },
             ..trial(
                 Layer::Seccomp,
-                "PATH=$PATH:/usr/sbin chroot /tmp true",
+                "PATH=$PATH:/usr/sbin chroot /tmp true; unshare --user true",
                 "a call outside the policy is refused",
             )
         },
@@ -125,7 +135,7 @@ pub fn main(args: Args) -> Result<u8> {
         Err(error) => {
             let text = format!("{error:#}");
             let failure = match text.split_once("\nRemedy: ") {
-                Some((cause, remedy)) => Failure::new(cause, remedy),
+                Some((cause, remedy)) => Failure::new(cause, remedy.replace("\nRemedy: ", "\n")),
                 None => Failure::new(text, "mend that cause, and try again"),
             };
             vec![Check::new(FIRST_CHECK, Err(failure))]
@@ -144,7 +154,11 @@ pub fn main(args: Args) -> Result<u8> {
         } else {
             "--"
         };
-        let remedy = remedy.map(|remedy| format!("\n{:18}remedy: {remedy}", "")).unwrap_or_default();
+        let indent = format!("\n{:18}", "");
+        let remedy = match remedy {
+            Some(remedy) => format!("{indent}remedy: {}", remedy.replace('\n', &indent)),
+            None => String::new(),
+        };
         super::print(format_args!("{mark:5} {name:11} {detail}{remedy}"))?;
     }
     Ok(u8::from(!ok))
@@ -172,6 +186,9 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
                 None => Check::new(name_of(&trial.layer), try_layer(&runner, &trial).await),
             });
         }
+        checks.extend(container::missing_capabilities().map(Check::from));
+        // Cells then share the daemon's id, as an ordinary user's do.
+        checks.extend(container::too_few_ids().map(|few| Check { required: false, ..few.into() }));
         checks.push(check_cgroup_limits());
         checks.push(check_disks());
         let settings = runner.settings();
@@ -209,8 +226,11 @@ fn check_cgroup_limits() -> Check {
     Check { required: false, ..Check::new("cgroup", outcome) }
 }
 
-/// Only informs: sessions on disk work either way, and their `isolation` says which it is.
+/// Only informs: jobs and sessions in memory need no disk, and one on disk says in its `isolation` what it lacks.
 fn check_disks() -> Check {
+    if let Some(obstacle) = container::no_right_to_mount() {
+        return Check { name: "disks".to_owned(), required: false, ..obstacle.into() };
+    }
     let outcome = match missing_hard_limit() {
         None => Ok("a session on disk gets an ext4 image, so its disk_mb is a hard limit".to_owned()),
         Some(NoHardLimit { cause, remedy }) => {

@@ -1,0 +1,1 @@
+"""Tests that need Podman and the image. `scripts/test-container` names them; pytest alone collects none."""

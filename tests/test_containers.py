@@ -1,10 +1,10 @@
-"""What cordon says in a container that lacks something, and the files that deploy it. Neither needs an engine."""
+"""What cordon says in a container that lacks something, and the files that deploy it."""
 
 import json
 import re
-import tomllib
 
 import pytest
+import tomllib
 import yaml
 
 from harness.daemon import REPO, Daemon, StartError

@@ -1,8 +1,7 @@
-"""cordon in a Podman container, with the Compose file's privileges. `scripts/test-container` builds the image."""
+"""cordon in a Podman container, with the Compose file's privileges. `scripts/test-container` builds it."""
 
 import json
 import os
-import resource
 import secrets
 import shutil
 import subprocess
@@ -38,8 +37,7 @@ def privileges():
 def run_options(without=()):
     options = ["--network=none", "--cap-drop=all", "--security-opt=no-new-privileges", "--read-only"]
     # Podman's own defaults are above what a root without CAP_SYS_RESOURCE may set.
-    for name, limit in [("nofile", resource.RLIMIT_NOFILE), ("nproc", resource.RLIMIT_NPROC)]:
-        options.append(f"--ulimit={name}={resource.getrlimit(limit)[1]}")
+    options += ["--ulimit=nofile=8192", "--ulimit=nproc=8192"]
     if parent := os.environ.get("CGROUP_PARENT"):
         options += ["--cgroups=no-conmon", f"--cgroup-parent={parent}"]
     return options + [option for name, option in privileges().items() if name not in without]

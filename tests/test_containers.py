@@ -54,6 +54,11 @@ def test_the_daemon_names_a_missing_capability(capability):
     assert f"add: [{capability}]" in error
 
 
+def test_sys_admin_without_sys_ptrace_is_warned_of():
+    with Daemon(BINARY, wrapper=["setpriv", "--bounding-set=-sys_ptrace"]) as daemon:
+        assert "--cap-add SYS_PTRACE" in daemon.log()
+
+
 def test_a_small_range_of_ids_is_named():
     done = cordon("run", "-c", "", wrapper=["unshare", "--map-root-user"])
     assert done.returncode == 125

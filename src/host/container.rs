@@ -162,6 +162,17 @@ pub fn no_right_to_mount() -> Option<Obstacle> {
     Some(add_capabilities(cause.to_owned(), &["SYS_ADMIN".to_owned(), "SYS_PTRACE".to_owned()]))
 }
 
+/// With CAP_SYS_ADMIN, the realm belongs to another id than root, who then has no rights over cells but its own.
+pub fn no_right_to_inspect() -> Option<Obstacle> {
+    realm::gateway_id()?;
+    if !has(Capability::CAP_SYS_ADMIN) || has(Capability::CAP_SYS_PTRACE) {
+        return None;
+    }
+    let cause =
+        "root has CAP_SYS_ADMIN but lacks CAP_SYS_PTRACE, without which no job starts from a template";
+    Some(add_capabilities(cause.to_owned(), &["SYS_PTRACE".to_owned()]))
+}
+
 fn add_capabilities(cause: String, names: &[String]) -> Obstacle {
     let flags: Vec<_> = names.iter().map(|name| format!("--cap-add {name}")).collect();
     let flags = format!("`{}`", flags.join(" "));

@@ -77,6 +77,7 @@ fn start(read_config: ReadConfig, StartRequest { inherited }: StartRequest) -> R
         warnings: check_user(&config.server)?.into_iter().collect(),
         packages: Default::default(),
     };
+    gateway.warnings.extend(crate::host::container::no_right_to_inspect().map(|found| found.explained()));
     let state = StateFolder::open(&config, gateway.user)?;
     gateway.state_dir = state.path;
     check_apart(&config, gateway.user)?;

@@ -40,7 +40,8 @@ def test_the_usual_libraries_and_node_work(client):
 
 
 def test_doctor_and_the_health_check_pass(daemon):
-    assert json.loads(podman("exec", daemon.name, "cordon", "doctor", "--json").stdout)["ok"]
+    report = json.loads(podman("exec", daemon.name, "cordon", "doctor", "--json").stdout)
+    assert report["ok"]
     podman("healthcheck", "run", daemon.name)
 
 

@@ -244,6 +244,9 @@ fn check_disks() -> Check {
 async fn check_templates(runner: &Runner) -> Check {
     const REMEDY: &str = "these jobs start cold; keep the library from printing, or from starting a thread, as it is \
         imported, such as with a variable in the runtime's `env`";
+    if let Some(obstacle) = container::no_right_to_inspect() {
+        return Check { name: "templates".to_owned(), required: false, ..obstacle.into() };
+    }
     let runtimes = &runner.settings().runtimes;
     let mut causes = Vec::new();
     for runtime in &runtimes.found {

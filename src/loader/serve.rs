@@ -63,6 +63,7 @@ pub fn main(read_config: ReadConfig, is_reload: bool) -> Result<()> {
 
 fn start(read_config: ReadConfig, StartRequest { inherited }: StartRequest) -> Result<Started> {
     let config = read_config(None)?;
+    crate::host::require_capabilities()?;
     let mut gateway = GatewaySettings {
         state_dir: config.server.state_dir()?,
         user: gateway_user(&config.server)?,
@@ -76,6 +77,7 @@ fn start(read_config: ReadConfig, StartRequest { inherited }: StartRequest) -> R
         warnings: check_user(&config.server)?.into_iter().collect(),
         packages: Default::default(),
     };
+    gateway.warnings.extend(crate::host::container::no_right_to_inspect().map(|found| found.explained()));
     let state = StateFolder::open(&config, gateway.user)?;
     gateway.state_dir = state.path;
     check_apart(&config, gateway.user)?;

@@ -11,6 +11,7 @@ from support.cli import cordon
         ('[tenant]\nname = "a"', 1, "write `[[tenant]]`"),
         ('[[tenant]]\nname = "a"\n[tenant.rate]\nrequests = 1', 3, "write `[[tenant.rate]]`"),
         ('[[server]]\nlisten = "a"', 1, "write `[server]`"),
+        ("[[sessions]]", 1, "write `[sessions]`"),
         ("[[queue]]", 1, "write `[queue]`"),
         ('[[tenant]]\nname = "a"\nkey_sha256 = "9f"', 3, "put it in brackets"),
         ('[job_defaults]\nmemory_mb = "512M"', 2, "a number of MiB"),

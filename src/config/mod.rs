@@ -2,8 +2,8 @@
 
 mod admin_key;
 mod api_key;
-mod certificate;
 mod audit;
+mod certificate;
 mod check;
 mod compile;
 mod file;

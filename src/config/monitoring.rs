@@ -1,6 +1,6 @@
 //! Who may read the metrics, and where traces go.
 
-use super::tenant::KeyHash;
+use super::api_key::KeyHash;
 use crate::document::Document;
 use anyhow::{Result, bail};
 use hyper::header::{HeaderName, HeaderValue};

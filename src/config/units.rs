@@ -1,7 +1,7 @@
 //! Durations, sizes and counts as people type them, in flags and in files.
 
 use crate::job::MIB;
-use serde::de::Error;
+use serde::de::{Error, Unexpected};
 use serde::{Deserialize, Deserializer};
 use std::time::Duration;
 
@@ -28,6 +28,7 @@ pub fn milliseconds(text: &str) -> Result<u64, String> {
 pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     let text = match toml::Value::deserialize(input)? {
         toml::Value::String(text) => text,
+        toml::Value::Table(_) => return Err(D::Error::invalid_type(Unexpected::Map, &"a string")),
         other => other.to_string(),
     };
     parse_duration(&text).ok_or_else(|| D::Error::custom(format!("{text:?} is no duration; {DURATION_HINT}")))

@@ -10,13 +10,14 @@ pub fn for_wrong_type(message: &str, line: &str) -> Option<String> {
     let quoted_text = found.strip_prefix("string \"").and_then(|rest| rest.strip_suffix('"'));
 
     let advice = match (kind_of(wanted)?, header) {
-        (Kind::Array, Some(name)) => {
+        (Kind::Array, Some(name)) if !line.starts_with("[[") => {
             return Some(format!("write `[[{name}]]`, with two brackets, since there can be several"));
         }
-        (Kind::Table, Some(name)) if found == "sequence" => {
+        // serde takes an array for the table's values in order, so the mistake can show at the first of those.
+        (_, Some(name)) if line.starts_with("[[") => {
             return Some(format!("write `[{name}]`, with one bracket, since there is only one"));
         }
-        (Kind::Array, None) => "an array; put it in brackets, as in [\"a\", \"b\"]".to_owned(),
+        (Kind::Array, _) => "an array; put it in brackets, as in [\"a\", \"b\"]".to_owned(),
         (Kind::Table, _) => "a table; write { key = value }, or give it a [header] of its own".to_owned(),
         (Kind::String, _) if matches!(found, "map" | "sequence") => "one string, in quotes".to_owned(),
         (Kind::String, _) => "a string; put it in quotes".to_owned(),

@@ -1,8 +1,8 @@
 //! Turns a job into the archive that a cell takes, and the cell's archive into files.
 
 use super::proxied;
-use super::source::clean_source;
 use super::returned::Returned;
+use super::source::clean_source;
 use crate::archive;
 use crate::init::StartOptions;
 use crate::job::{Job, JobResult, MAX_FILES, Problem, Size, WorkPath};
@@ -74,8 +74,6 @@ pub fn with_command(
     writer.flush()?;
     drop(writer);
     Ok(packed)
-}
-
 }
 
 /// The paths of the given files that the job removed.

@@ -55,9 +55,13 @@ impl Returned {
             let path_base64 = self.exact_paths.get(&path).map(|exact| STANDARD.encode(exact));
             let path = path.as_str().to_owned();
             output.push(match (form, <[u8; 8]>::try_from(&content[..])) {
-                (ReturnFiles::Names, Ok(size)) => {
-                    OutputFile { path, path_base64, size: u64::from_le_bytes(size), content_base64: None, executable }
-                }
+                (ReturnFiles::Names, Ok(size)) => OutputFile {
+                    path,
+                    path_base64,
+                    size: u64::from_le_bytes(size),
+                    content_base64: None,
+                    executable,
+                },
                 _ => OutputFile { path_base64, executable, ..OutputFile::new(path, &content) },
             });
         }

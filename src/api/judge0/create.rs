@@ -11,7 +11,7 @@ use crate::http::body::{self, Options};
 use crate::http::reply;
 use crate::job::{Code, Problem};
 use crate::layers::Caller;
-use crate::services::job_queue::{Provenance, JobQueue, payload};
+use crate::services::job_queue::{JobQueue, Provenance, payload};
 use crate::services::{Refusals, cpu_pool};
 use crate::trace;
 use axum::body::Body;

@@ -119,7 +119,6 @@ pub fn translate(
         runs: Some(submitted.limits.number_of_runs),
         callback_url: submitted.callback_url.clone(),
         note: None,
-        request: None,
     };
     Ok(Translated { request, extras, submitted })
 }

@@ -5,7 +5,7 @@ use crate::http::idempotency::WorkId;
 use crate::http::{events, reply};
 use crate::job::{Code, Problem, RunRequest};
 use crate::layers::Caller;
-use crate::services::job_queue::{Provenance, self, Extras, JobProgress, JobQueue, JobRef, payload};
+use crate::services::job_queue::{self, Extras, JobProgress, JobQueue, JobRef, Provenance, payload};
 use crate::services::{Jobs, Shutdown, cpu_pool};
 use crate::trace;
 use axum::extract::State;

@@ -19,6 +19,7 @@ pub use callback::{CALLBACK_TIMEOUT, CALLBACK_TRIES};
 pub use follow::follow;
 pub use noted::NotedJob;
 pub use payload::Extras;
+pub use provenance::Provenance;
 pub use record::JobRef;
 pub use service::{JobProgress, JobQueue};
 pub use worker::dispatch;

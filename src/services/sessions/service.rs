@@ -167,7 +167,12 @@ impl Sessions {
     }
 
     /// For a step that one request asked for.
-    pub(super) fn record_step_from(&self, origin: &crate::layers::Origin, open: &OpenSession, step: &'static str) {
+    pub(super) fn record_step_from(
+        &self,
+        origin: &crate::layers::Origin,
+        open: &OpenSession,
+        step: &'static str,
+    ) {
         self.jobs.stack.metrics.session_event(step);
         let (key, peer) = (origin.key.as_deref(), origin.peer.as_deref());
         let OpenSession { id, tenant, user, .. } = open;

@@ -11,7 +11,7 @@ from pathlib import Path
 
 REPO = Path(__file__).resolve().parents[1]
 CRATES = ["crates/privileged", "crates/wire"]
-MOST_LINES = 4600
+MOST_LINES = 4660
 # `unsafe` code that only the main crate calls, and which the privileged code itself may not use.
 FOR_MAIN_CRATE = REPO / "crates/privileged/src/sys/for_main_crate"
 

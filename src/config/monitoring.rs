@@ -20,7 +20,7 @@ const RESERVED_HEADERS: [&str; 6] =
 #[serde(default, deny_unknown_fields)]
 pub struct Metrics {
     /// The SHA-256 of each scraper's key, from `cordon key new`. Such a key opens no other route.
-    #[schemars(with = "Vec<KeyHash>")]
+    #[schemars(with = "Vec<String>")]
     pub key_sha256: Vec<Spanned<KeyHash>>,
 }
 

@@ -18,11 +18,14 @@ pub fn write(path: &Path, content: &impl Serialize) -> io::Result<()> {
     fs::rename(new, path)
 }
 
-/// The gateway could have put anything there, and the reader may be root, so no link is followed.
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let read = || -> Result<T> {
-        let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
-        Ok(serde_json::from_reader(io::BufReader::new(file.take(MAX_BYTES)))?)
-    };
+    let read =
+        || -> Result<T> { Ok(serde_json::from_reader(io::BufReader::new(open(path)?.take(MAX_BYTES)))?) };
     read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// The gateway could have put anything there, and the reader may be root. So it must be a regular file, and no link.
+pub fn open(path: &Path) -> io::Result<File> {
+    let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
+    if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other("it is no regular file")) }
 }

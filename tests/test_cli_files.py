@@ -69,6 +69,23 @@ def test_saving_follows_no_link_and_leaves_a_repository_alone(tmp_path):
     assert [(tmp_path / "out" / name).read_text() for name in ("hard", ".git/config")] == ["job\n", "safe"]
 
 
+def test_a_new_repository_is_saved_only_in_an_empty_folder(tmp_path):
+    write(tmp_path, {"used/src/own": ""})
+    code = "mkdir -p src/.git; echo job > src/.git/config"
+    codes = [
+        cordon("run", "-l", "bash", "-c", code, "--out", tmp_path / out).returncode for out in ("used", "new")
+    ]
+    assert codes == [125, 0]
+    assert [(tmp_path / out / "src/.git/config").exists() for out in ("used", "new")] == [False, True]
+
+
+def test_a_program_that_links_out_of_its_folder_is_not_read(tmp_path):
+    write(tmp_path, {"canary": "print('canary')", "in/other": ""})
+    (tmp_path / "in/main.py").symlink_to("../canary")
+    done = cordon("run", "--dir", tmp_path / "in", "main.py", cwd="/")
+    assert done.stdout == "" and "leads outside" in done.stderr
+
+
 def test_dropped_files_are_named_safely_unless_the_result_holds_them():
     code = r"open('a\x1b[2J\u202e', 'w').close()"
     said = cordon("run", "-c", code).stderr

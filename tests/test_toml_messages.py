@@ -22,6 +22,7 @@ from support.cli import cordon
         ('[dify]\npreload = "yes"', 2, "true or false"),
         ("[server]\nlisten = 8700", 2, "put it in quotes"),
         ('[[tenant]]\nname = "a"\nquota = 5', 3, "should be a table"),
+        ("[usage]\nkeep = 90", 2, "at least one day"),
         ("```toml\n[server]\n```", 1, "Markdown"),
         ("server:\n  listen: a", 1, "YAML"),
         ('{"server": {}}', 1, "JSON"),

@@ -52,7 +52,7 @@ impl ChainPosition {
 
     /// `None` if the file is missing or damaged.
     pub fn read_head(folder: &Path) -> Option<Self> {
-        let text = std::fs::read_to_string(folder.join(HEAD_FILE)).ok()?;
+        let text = std::io::read_to_string(crate::state_file::open(&folder.join(HEAD_FILE)).ok()?).ok()?;
         let (seq, hash) = text.trim_end().split_once(' ')?;
         if is_sha256(hash) { Some(Self { seq: seq.parse().ok()?, hash: hash.to_owned() }) } else { None }
     }

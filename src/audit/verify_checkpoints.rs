@@ -6,7 +6,7 @@ use super::public_key::PublicKey;
 use super::verdict::Verdict;
 use crate::document::to_utf8;
 use anyhow::{Context, Result};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 
 /// Gives the checkpoints whose signatures hold, in the order of their entries, and adds what is wrong to `verdict`.
@@ -16,10 +16,11 @@ pub fn signed_checkpoints(
     verdict: &mut Verdict,
 ) -> Result<Vec<Checkpoint>> {
     let path = state_dir.join(SIGNER_FOLDER).join(CHECKPOINTS_FILE);
-    let bytes = match std::fs::read(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-        other => other.with_context(|| format!("cannot read {}", path.display()))?,
-    };
+    let mut bytes = Vec::new();
+    match crate::state_file::open(&path).and_then(|mut file| file.read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        other => _ = other.with_context(|| format!("cannot read {}", path.display()))?,
+    }
     if bytes.is_empty() {
         return Ok(Vec::new());
     }

@@ -30,6 +30,8 @@ struct Writer {
     folder: PathBuf,
     settings: Audit,
     file: File,
+    /// The file that was last rotated, until a checkpoint has had it written to the disk.
+    retired: Option<File>,
     size: u64,
     head: File,
     last: ChainPosition,
@@ -139,8 +141,12 @@ impl AuditLog {
     /// Waits until the lines so far are on the disk, and gives the last of them. Others can write meanwhile.
     pub fn sync(&self) -> io::Result<ChainPosition> {
         let (last, files) = {
-            let writer = self.writer();
-            (writer.last.clone(), [writer.file.try_clone()?, writer.head.try_clone()?])
+            let mut writer = self.writer();
+            let mut files = vec![writer.file.try_clone()?, writer.head.try_clone()?];
+            if let Some(retired) = writer.retired.take() {
+                files.extend([retired, File::open(&writer.folder)?]);
+            }
+            (writer.last.clone(), files)
         };
         files.iter().try_for_each(File::sync_data)?;
         Ok(last)
@@ -196,6 +202,7 @@ impl Writer {
         file.set_len(size)?;
         let mut writer = Self {
             folder: folder.to_owned(),
+            retired: None,
             settings,
             file,
             size,
@@ -298,7 +305,7 @@ impl Writer {
             let first = self.first_line()?.map_or(self.last.seq, |line| line.seq);
             fs::rename(&current, self.folder.join(format!("audit.{first:012}.jsonl")))?;
         }
-        self.file = open(&current)?;
+        self.retired = Some(std::mem::replace(&mut self.file, open(&current)?));
         self.size = 0;
         self.delete_expired(true)
     }

@@ -153,7 +153,10 @@ impl Client {
         if url.scheme() != "https" {
             return Ok(stream);
         }
-        let tls = own.or_else(|| crate::egress::tls_connector()).context("TLS is not available")?;
+        let tls = match own {
+            Some(own) => own,
+            None => crate::egress::tls_connector().context("TLS is not available")?,
+        };
         match tls.connect(ServerName::try_from(bare_host(url).to_owned())?, stream).await {
             Ok(stream) => Ok(Box::new(stream)),
             Err(cause) => bail!("TLS failed: {cause}. {}", self.tls_remedy),

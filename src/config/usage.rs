@@ -2,13 +2,15 @@
 
 use super::tuning::ConfigDuration;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Usage {
     /// How long a day's usage is kept after that day has ended.
+    #[serde(deserialize_with = "days")]
     pub keep: ConfigDuration,
 }
 
@@ -16,4 +18,13 @@ impl Default for Usage {
     fn default() -> Self {
         Self { keep: ConfigDuration(Duration::from_secs(400 * 86_400)) }
     }
+}
+
+/// A bare number is seconds, so `keep = 90` would delete all of the history.
+fn days<'de, D: Deserializer<'de>>(input: D) -> Result<ConfigDuration, D::Error> {
+    let keep = ConfigDuration::deserialize(input)?;
+    if keep.0 < Duration::from_secs(86_400) {
+        return Err(D::Error::custom("give at least one day, with its unit, such as \"400d\""));
+    }
+    Ok(keep)
 }

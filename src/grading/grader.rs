@@ -44,6 +44,13 @@ impl Grader {
         Ok(Some(Self { expected: expected.unwrap_or_default().into(), judge }))
     }
 
+    pub fn checker(&self) -> Option<&Job> {
+        match &self.judge {
+            Judge::Checker(job) => Some(job),
+            Judge::Comparison(_) => None,
+        }
+    }
+
     /// Judges a job that ended well. Any other's verdict is its status, which [`JobResult::mark_graded`] sets.
     pub async fn grade(&self, runner: &Runner, job: &Job, control: &Control, result: &mut JobResult) {
         if result.status != Status::Ok {

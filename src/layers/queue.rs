@@ -159,11 +159,12 @@ impl Queue {
         submission: &Submission,
         execute: impl Fn() -> Next<'a, JobResult>,
     ) -> JobOutcome {
-        let Submission { admission, control, job, .. } = submission;
+        let Submission { admission, control, .. } = submission;
+        let limits = submission.peak_limits();
         let needs = Resources {
-            cores: job.limits.cores(),
-            memory_mb: job.limits.memory_mb,
-            output_bytes: 2 * job.limits.output_bytes,
+            cores: limits.cores(),
+            memory_mb: limits.memory_mb,
+            output_bytes: 2 * limits.output_bytes,
         };
         let arrived = Instant::now();
         let queued_before = admission.ledger().queued;

@@ -6,7 +6,7 @@ use super::repeat;
 use super::report::Subject;
 use crate::config::RUN_CATEGORY;
 use crate::grading::Grader;
-use crate::job::{Code, Job, JobResult, Problem, RetryChoice};
+use crate::job::{Code, Job, JobResult, Limits, Problem, RetryChoice};
 use crate::runner::{Control, Runner};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -41,7 +41,7 @@ pub struct Submission {
     pub job: Job,
     pub control: Control,
     pub executor: Arc<dyn Executor>,
-    pub grader: Option<Grader>,
+    grader: Option<Grader>,
     /// The id of the session that it runs in.
     pub session: Option<String>,
     /// The endings after which the request asks for another attempt.
@@ -79,6 +79,27 @@ impl Submission {
     pub fn repeat(&mut self, runs: u64) {
         self.repeats = runs.max(1);
         self.admission.cost.runs *= self.repeats;
+    }
+
+    /// A checker's CPU time is reserved with the job's, or neither if one has no limit.
+    pub fn grade_with(&mut self, grader: Grader) {
+        if let Some(checker) = grader.checker() {
+            let reserved = &mut self.admission.cost.cpu_ms_each_run;
+            *reserved = reserved.zip(checker.limits.cpu_ms).map(|(job, checker)| job.saturating_add(checker));
+        }
+        self.grader = Some(grader);
+    }
+
+    pub fn is_graded(&self) -> bool {
+        self.grader.is_some()
+    }
+
+    /// The most that it holds at once. A checker runs after the job, in the same place in the queue.
+    pub(super) fn peak_limits(&self) -> Limits {
+        match self.grader.as_ref().and_then(Grader::checker) {
+            Some(checker) => self.job.limits.widened(checker.limits),
+            None => self.job.limits,
+        }
     }
 
     /// Whether the job can change anything that outlasts it. If so, no fault or crash makes it run twice.

@@ -3,6 +3,7 @@
 use crate::config::Config;
 use crate::runtime::{CACHES_IN_STATE, Runtimes};
 use anyhow::{Context, Result, ensure};
+use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::{Mode, fchmod, fstat};
@@ -29,6 +30,13 @@ pub fn open_folder(config: &Config, state_dir: &Path, owner: Option<(u32, u32)>)
             Err(error) => return Err(error),
         }
         let folder = open(&path, OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::empty())?;
+        // The gateway could have given this name to a folder of root's, such as that of the sessions' disks.
+        if let Some((uid, _)) = owner
+            && fstat(&folder)?.st_uid != uid
+            && !is_empty(&folder)?
+        {
+            return Err(Errno::ENOTEMPTY);
+        }
         // Without CAP_FOWNER, root can change the mode only while the folder is its own.
         if fstat(&folder)?.st_mode & 0o7777 != 0o755 {
             fchmod(&folder, Mode::from_bits_truncate(0o755))?;
@@ -38,7 +46,13 @@ pub fn open_folder(config: &Config, state_dir: &Path, owner: Option<(u32, u32)>)
         }
         Ok(folder)
     };
-    prepare().with_context(|| format!("cannot use {} as a folder", path.display()))
+    prepare().with_context(|| format!("cannot use {} as a folder; delete it", path.display()))
+}
+
+fn is_empty(folder: &OwnedFd) -> nix::Result<bool> {
+    let mut listing = Dir::openat(folder, ".", OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?;
+    // Every folder lists `.` and `..`.
+    Ok(listing.iter().nth(2).is_none())
 }
 
 pub fn wrapper_entries(runtimes: &Runtimes) -> Vec<RootEntry> {

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 /// Every daemon writes these as it starts, so a folder that has one has been a state folder before.
 const MARKERS: [&str; 2] = ["cordon.node", "audit.head"];
-const OTHER_FILES: [&str; 11] = [
+const OTHER_FILES: [&str; 13] = [
     "api-key",
     "api-key.retired",
     "audit.jsonl",
@@ -20,6 +20,8 @@ const OTHER_FILES: [&str; 11] = [
     "reload.json",
     "reload.json.new",
     "sessions",
+    "usage-unsent.json",
+    "usage-unsent.json.new",
     SIGNER_FOLDER,
     DISKS_FOLDER,
     CACHES_IN_STATE,

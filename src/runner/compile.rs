@@ -9,6 +9,7 @@ use super::pack::{self, Ran};
 use super::returned::Returned;
 use crate::job::{Compiled, InputFile, Job, JobResult, Problem, Status, name_of};
 use crate::runtime::{CommandInputs, Compile, Runtime};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -36,7 +37,8 @@ pub async fn compile_then(
         let (status, message) = (Status::CompileError, Some(message));
         return Ok(JobResult { status, message, ..without_run(step, control, reused) });
     }
-    let kept = |given: &&InputFile| files.iter().all(|made| made.path != given.path);
+    let made_paths: HashSet<_> = files.iter().map(|made| &made.path).collect();
+    let kept = |given: &&InputFile| !made_paths.contains(&given.path);
     let made = files.iter().filter(|made| made.path != entry.file);
     let built = Job { files: job.files.iter().filter(kept).chain(made).cloned().collect(), ..job.clone() };
     if let Err(problem) = built.check_files(&entry.file, pack::page_bytes()) {
@@ -100,6 +102,8 @@ async fn run_compiler(
     let quiet = Control { cancel: control.cancel.clone(), ..Control::default() };
     let mut ran =
         cells.execute(step, pack::archive(step, runtime, Some(&entry.file), argv), warm, &quiet).await?;
+    // Nothing reads these, and a program that is kept for reuse would hold them uncounted.
+    ran.result.removed_files = Vec::new();
     // Some compilers report on stdout.
     let JobResult { stdout, stderr, stdout_base64, stderr_base64, files_truncated, exit_code, .. } =
         &mut ran.result;

@@ -80,7 +80,16 @@ struct Names {
 impl Names {
     fn reserve(&mut self, path: &[u8]) {
         let text = String::from_utf8_lossy(path);
-        self.taken.extend(text.match_indices('/').map(|(end, _)| text[..end].to_owned()));
+        // It will be left out.
+        if text.len() > WorkPath::MAX_BYTES {
+            return;
+        }
+        // Once one folder is known, so are those above it.
+        for (end, _) in text.rmatch_indices('/') {
+            if !self.taken.insert(text[..end].to_owned()) {
+                break;
+            }
+        }
         if text.as_bytes() == path {
             self.taken.insert(text.into_owned());
         }

@@ -39,7 +39,9 @@ impl Jobs {
         let job = Job { has_stdin_file: grader.is_some(), ..self.checked_job(&caller, request)? };
         let control = Control { proxy: egress_proxy(&self.runner, &caller, &job)?, ..self.control(&caller) };
         let mut submission = Submission::new(caller, job, retry, control);
-        submission.grader = grader;
+        if let Some(grader) = grader {
+            submission.grade_with(grader);
+        }
         Ok(submission)
     }
 
@@ -126,7 +128,7 @@ impl Jobs {
     pub async fn submit_uncancelled(&self, submission: Arc<Submission>) -> JobOutcome {
         let stack = self.stack.clone();
         let listing = ActiveJob::of_submission(&submission);
-        self.run_to_end(listing, submission.grader.is_some(), async move { stack.run_job(&submission).await })
+        self.run_to_end(listing, submission.is_graded(), async move { stack.run_job(&submission).await })
             .await
     }
 
@@ -134,7 +136,7 @@ impl Jobs {
     pub async fn submit_prepaid(&self, submission: Arc<Submission>, in_backlog: Duration) -> JobOutcome {
         let _cancel_on_drop = submission.control.cancel.clone().drop_guard();
         let stack = self.stack.clone();
-        let is_graded = submission.grader.is_some();
+        let is_graded = submission.is_graded();
         let listing = ActiveJob::of_stored(&submission);
         self.run_to_end(
             listing,

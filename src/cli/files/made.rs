@@ -18,7 +18,7 @@ pub struct OutArgs {
 
 pub enum Destination {
     Nowhere,
-    Folder { path: PathBuf, folder: OutputFolder },
+    Folder(OutputFolder),
 }
 
 impl OutArgs {
@@ -26,7 +26,7 @@ impl OutArgs {
     pub fn open(&self) -> Result<Destination> {
         let Some(path) = self.out.clone() else { return Ok(Destination::Nowhere) };
         let folder = OutputFolder::create(&path).context("--out").map_err(wrong_flag)?;
-        Ok(Destination::Folder { path, folder })
+        Ok(Destination::Folder(folder))
     }
 }
 
@@ -35,20 +35,19 @@ impl Destination {
     pub fn needs(&self) -> ReturnFiles {
         match self {
             Self::Nowhere => ReturnFiles::Names,
-            Self::Folder { .. } => ReturnFiles::Content,
+            Self::Folder(_) => ReturnFiles::Content,
         }
     }
 
     /// Saves the result's files, or says on stderr that they were dropped. Gives false if one that was to be saved
     /// was not.
     pub fn deliver(&self, result: &JobResult) -> bool {
-        let Self::Folder { path, folder } = self else {
+        let Self::Folder(folder) = self else {
             note_dropped(result);
             return true;
         };
-        // Decided before anything is written, so that a repository which the job made is saved whole.
         let (refused, accepted): (Vec<&OutputFile>, Vec<&OutputFile>) =
-            result.files.iter().partition(|file| is_in_existing_repository(path, &file.path));
+            result.files.iter().partition(|file| folder.refuses_as_git(Path::new(&file.path)));
         let mut is_complete = refused.is_empty() && !result.files_truncated;
         if !refused.is_empty() {
             let names = list(refused.iter().map(|file| file.path.as_str()));
@@ -78,11 +77,6 @@ fn save(folder: &OutputFolder, file: &OutputFile) -> Result<()> {
     let content =
         decode_base64(file.content_base64.as_deref().unwrap_or_default()).map_err(anyhow::Error::msg)?;
     folder.save_file(Path::new(&file.path), &content[..], if file.executable { 0o755 } else { 0o644 })
-}
-
-fn is_in_existing_repository(out: &Path, file: &str) -> bool {
-    let is_git_folder = |path: &Path| path.file_name().is_some_and(|name| name.eq_ignore_ascii_case(".git"));
-    Path::new(file).ancestors().any(|path| is_git_folder(path) && out.join(path).symlink_metadata().is_ok())
 }
 
 fn note_dropped(result: &JobResult) {

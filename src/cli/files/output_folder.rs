@@ -14,17 +14,26 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::fchown;
 use std::path::{Component, Path};
 
-pub struct OutputFolder(OwnedFd);
+pub struct OutputFolder {
+    folder: OwnedFd,
+    was_empty: bool,
+}
 
 impl OutputFolder {
     /// `path` is the user's own, so links in it are followed.
     pub fn create(path: &Path) -> Result<Self> {
-        let open = || -> io::Result<File> {
+        let open = || -> io::Result<Self> {
             fs::create_dir_all(path)?;
             access(path, AccessFlags::W_OK)?;
-            File::open(path)
+            Ok(Self { folder: File::open(path)?.into(), was_empty: path.read_dir()?.next().is_none() })
         };
-        Ok(Self(open().with_context(|| format!("cannot use {} as a folder", shown(path)))?.into()))
+        open().with_context(|| format!("cannot use {} as a folder", shown(path)))
+    }
+
+    /// Git runs commands that a `.git` names, as soon as the user works in the folder around it. So one may be
+    /// saved only where the user has nothing else.
+    pub fn refuses_as_git(&self, path: &Path) -> bool {
+        !self.was_empty && path.components().any(|part| part.as_os_str().eq_ignore_ascii_case(".git"))
     }
 
     pub fn make_folder(&self, path: &Path) -> Result<()> {
@@ -92,7 +101,7 @@ impl OutputFolder {
 
     /// Opens each folder from the one above it, and makes those that are missing.
     fn descend(&self, names: &[&OsStr]) -> Result<OwnedFd> {
-        let mut folder = self.0.try_clone()?;
+        let mut folder = self.folder.try_clone()?;
         for name in names {
             match mkdirat(&folder, *name, Mode::from_bits_truncate(0o777)) {
                 Ok(()) | Err(Errno::EEXIST) => {}

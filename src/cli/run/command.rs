@@ -107,8 +107,12 @@ fn program_file(args: &Args) -> Result<Option<PathBuf>> {
         _ => {}
     }
     let Some(file) = args.program.as_ref().filter(|file| file.as_os_str() != "-") else { return Ok(None) };
-    match args.given.dir.as_ref().map(|folder| folder.join(file)) {
-        Some(in_folder) if !file.exists() && in_folder.exists() => Ok(Some(in_folder)),
+    match &args.given.dir {
+        Some(folder) if !file.exists() && folder.join(file).exists() => {
+            let is_inside = folder.join(file).canonicalize()?.starts_with(folder.canonicalize()?);
+            anyhow::ensure!(is_inside, "{} leads outside the folder of --dir", shown(file));
+            Ok(Some(folder.join(file)))
+        }
         _ => Ok(Some(file.clone())),
     }
 }

@@ -1,5 +1,6 @@
 //! `cordon sessions cp`
 
+use super::header_limit::HeaderLimit;
 use super::id;
 use crate::cli::client::{Call, Daemon, status_of};
 use crate::cli::files::OutputFolder;
@@ -125,6 +126,9 @@ impl Remote<'_> {
         let entry = self.stat(source)?;
         let target = target(source, destination, Path::new(destination).is_dir());
         if entry["type"] == "directory" || matches!(source, "" | "." | "..") {
+            // Only the destination itself is the user's word. An earlier copy may have put a link beneath it.
+            let is_followed = target != Path::new(destination) && target.is_symlink();
+            ensure!(!is_followed, "{} is a link, and links are not followed", shown(&target));
             let route = ["sessions", &self.id, "archive"];
             let archive =
                 self.daemon.send(Call { query: &[("path", source)], ..Call::new(Method::GET, &route) })?;
@@ -160,22 +164,26 @@ fn pack_folder(builder: &mut Builder<impl Write>, root: &Path) -> Result<bool> {
 
 /// The session's code can write the archive as it likes. Gives whether nothing was left out.
 fn unpack(stream: impl Read, folder: &OutputFolder) -> io::Result<bool> {
-    let mut archive = Archive::new(stream);
+    let headers = HeaderLimit::new();
+    let mut archive = Archive::new(headers.around(stream));
     let mut is_complete = true;
     for entry in archive.entries()? {
         let mut entry = entry?;
         let path = entry.path()?.into_owned();
-        if let Err(error) = save_entry(&mut entry, &path, folder) {
+        let saved = headers.lifted(|| save_entry(&mut entry, &path, folder));
+        headers.lifted(|| io::copy(&mut entry, &mut io::sink()))?;
+        if let Err(error) = saved {
             note(format_args!("Left out {}: {}.", shown(&path), shown(format!("{error:#}"))));
             is_complete = false;
         }
     }
     // An archive that was cut short between two entries shows only at the end of the stream.
-    io::copy(&mut archive.into_inner(), &mut io::sink())?;
+    headers.lifted(|| io::copy(&mut archive.into_inner(), &mut io::sink()))?;
     Ok(is_complete)
 }
 
 fn save_entry(entry: &mut tar::Entry<'_, impl Read>, path: &Path, folder: &OutputFolder) -> Result<()> {
+    ensure!(!folder.refuses_as_git(path), "Git runs what it finds in .git; copy into an empty folder");
     match entry.header().entry_type() {
         EntryType::Directory => folder.make_folder(path),
         EntryType::Symlink => folder.save_link(path, &entry.link_name()?.unwrap_or_default()),

@@ -3,6 +3,7 @@
 mod copy;
 mod create;
 mod exec;
+mod header_limit;
 mod id;
 mod list;
 

@@ -68,10 +68,9 @@ fn advice_if_missing(path: &str) -> Option<String> {
             meant[depth] = likely;
             return Some(format!("; did you mean \"/{}\"?", meant.join("/")));
         }
-        if complete.is_none() {
-            return None;
-        }
-        return Some(format!(", unless a runtime or an image brings it, and {RUNTIME_PATHS} covers those."));
+        let exception =
+            format!(", unless a runtime or an image brings it, and {RUNTIME_PATHS} covers those.");
+        return if complete.is_some() { Some(exception) } else { None };
     }
     None
 }

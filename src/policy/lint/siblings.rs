@@ -48,7 +48,8 @@ fn way_around(policy: &Policy, family: &'static Risk, pattern: &CallPattern) -> 
         let Some(example) = sibling.allowed_example(policy) else { continue };
         let sibling_rule = policy.rule(sibling.call());
         // A sibling with conditions of its own is taken to be limited in the same way.
-        if !is_refused && !(sibling.takes_any_arguments() && allows_all_arguments(sibling_rule)) {
+        let is_unlimited = sibling.takes_any_arguments() && allows_all_arguments(sibling_rule);
+        if !is_refused && !is_unlimited {
             continue;
         }
         sources.extend(sibling_rule.source_of(&example));

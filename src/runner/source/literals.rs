@@ -1,5 +1,8 @@
 //! Finds the parts of a script that are data: quoted text, and the bodies of here-documents.
 
+/// Here-documents that one line may begin. Bash itself allows 16.
+const MOST_ANNOUNCED: usize = 64;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Syntax {
     Shell,
@@ -60,6 +63,9 @@ pub fn find(code: &[u8], syntax: Syntax) -> Option<Vec<bool>> {
             b')' => _ = open.pop(),
             b'<' if rest.starts_with(b"<<<") => length = 3,
             b'<' if is_shell && rest.starts_with(b"<<") && open.last() != Some(&Context::Arithmetic) => {
+                if announced.len() == MOST_ANNOUNCED {
+                    return None;
+                }
                 announced.push(HereDocument::announced_by(&rest[2..]));
                 length = 2;
             }

@@ -7,6 +7,7 @@ use super::service::JobQueue;
 use super::unstarted::{Summary, cancelled_result};
 use crate::job::{Code, JobResult, Problem, RunRequest, Status};
 use crate::layers::{Caller, EndedBy, Executor, JobOutcome, Progress, Submission, Used};
+use crate::services::cpu_pool;
 use crate::services::json::parse;
 use crate::services::rejection::Rejected;
 use crate::store::{Claimant, Node, QueuedJob, Topic};
@@ -127,13 +128,19 @@ impl ClaimedJob {
             return Ok(());
         }
         let stamp = record.map(|record| record.stamp);
-        let prepared = caller
-            .require(crate::config::roles::CODE)
-            .and(extras_read)
-            .and_then(|()| parse::<RunRequest>(payload::request_in(&payload)))
-            .and_then(|request| extras.prepare(&service.jobs, caller, request));
-        let summary = Summary::of(&service.jobs.runner, &payload);
-        drop(payload);
+        let payload_bytes = payload.len();
+        let prepare = {
+            let (jobs, extras) = (service.jobs.clone(), extras.clone());
+            move || {
+                let prepared = caller
+                    .require(crate::config::roles::CODE)
+                    .and(extras_read)
+                    .and_then(|()| parse::<RunRequest>(payload::request_in(&payload)))
+                    .and_then(|request| extras.prepare(&jobs, caller, request));
+                (prepared, Summary::of(&jobs.runner, &payload))
+            }
+        };
+        let (prepared, summary) = cpu_pool::compute(&job.tenant, payload_bytes, prepare).await?;
         let mut outcome = match prepared {
             _ if cancelled => Ok(cancelled_result(job, ended_by)),
             Ok(submission) if starts >= most_starts(&submission) => Ok(JobResult::died(job.id.clone())),

@@ -68,7 +68,8 @@ class Daemon:
         if not generate_key:
             self._env["CORDON_API_KEY"] = secrets.token_hex(24)
         # Compilers' caches take seconds to build, so a daemon has them only if its configuration asks.
-        self._env["CORDON_SHARED_CACHES"] = "0"
+        if "shared_caches" not in (config or ""):
+            self._env["CORDON_COMPILE__SHARED_CACHES"] = "false"
         self._env |= {"TMPDIR": str(self.temp_dir), **(env or {})}
 
     def __enter__(self) -> "Daemon":

@@ -157,7 +157,7 @@ fn finish(
     package_folder: Option<Fd>,
 ) -> Result<Configuration> {
     let disk_settings = Some(pack(&compiled.disk_settings(config, gateway.state_dir.clone()))?);
-    if config.compile.wants_shared_caches() {
+    if config.compile.shared_caches {
         match caches::open_folder(config, &gateway.state_dir, gateway.user) {
             Ok(folder) => compiled.caches = Some(folder),
             Err(error) => gateway.warnings.push(format!("jobs compile without shared caches: {error:#}")),

@@ -24,7 +24,14 @@ def test_doctor_names_the_scripts_that_have_no_font():
         done
         exec "$@"
     """
-    done = cordon("doctor", "--json", wrapper=["unshare", "--mount", "sh", "-ec", hide, "sh"], seconds=300)
+    done = cordon(
+        "doctor",
+        "--json",
+        "-l",
+        "python",
+        wrapper=["unshare", "--mount", "sh", "-ec", hide, "sh"],
+        seconds=300,
+    )
     [fonts] = [check for check in json.loads(done.stdout)["checks"] if check["name"] == "fonts"]
     assert (fonts["ok"], fonts["required"]) == (False, False)
     assert "Chinese" in fonts["detail"]

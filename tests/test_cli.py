@@ -142,9 +142,17 @@ def test_doctor_tries_each_layer_and_runtime():
 
 
 def test_doctor_reports_the_limits_of_its_own_cgroup():
-    checks = {check["name"]: check for check in json.loads(cordon("doctor", "--json").stdout)["checks"]}
+    checks = {
+        check["name"]: check
+        for check in json.loads(cordon("doctor", "--json", "-l", "bash").stdout)["checks"]
+    }
     assert checks["cgroup"]["ok"], checks["cgroup"]
     assert "the cgroup that cordon was started in" in checks["cgroup"]["detail"]
+
+
+def test_doctor_can_try_one_language():
+    checks = json.loads(cordon("doctor", "--json", "--language", "JS").stdout)["checks"]
+    assert {check["name"] for check in checks} & {"javascript", "python", "kotlin"} == {"javascript"}
 
 
 def test_doctor_for_a_person():

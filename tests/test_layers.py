@@ -97,7 +97,7 @@ def test_some_namespaces_cannot_be_waived(layer):
 
 @pytest.mark.parametrize("layer", WAIVABLE)
 def test_doctor_names_a_missing_layer_and_its_remedy(layer):
-    done = cordon("doctor", "--json", wrapper=wrapper(layer))
+    done = cordon("doctor", "--json", "--language", "bash", wrapper=wrapper(layer))
     report = json.loads(done.stdout)
     failed = [check for check in report["checks"] if not check["ok"]]
     assert (done.returncode, report["ok"]) == (1, False)

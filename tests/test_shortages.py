@@ -105,7 +105,8 @@ def test_an_upload_counts_towards_the_sessions_memory(client, chunked):
 def test_uploads_count_towards_the_tenants_share():
     with clients(sessions={"memory_mb": 128}) as (greedy, quiet):
         sessions = [Session(greedy, "bash") for _ in range(4)]
-        replies = [session.file("PUT", "data", bytes(40 * MIB)) for session in sessions]
+        # The share is 96 MiB, of which each session holds a few by itself.
+        replies = [session.file("PUT", "data", bytes(33 * MIB)) for session in sessions]
         assert [reply.status for reply in replies] == [204, 204, 429, 429]
         assert Session(quiet, "bash").file("PUT", "data", bytes(10 * MIB)).status == 204
 

@@ -21,6 +21,9 @@ pub struct Args {
     /// Print the checks as JSON
     #[arg(long)]
     json: bool,
+    /// Of the languages, try only this one
+    #[arg(short, long, value_name = "NAME")]
+    language: Option<String>,
     #[command(flatten)]
     sandbox: SandboxArgs,
 }
@@ -126,7 +129,7 @@ fn trials() -> Vec<Trial> {
 pub fn main(args: Args) -> Result<u8> {
     // No other check can run unless a cell can be built, so that failure is reported alone.
     const FIRST_CHECK: &str = "namespaces";
-    let checks = match run_checks(args.sandbox.load()?) {
+    let checks = match run_checks(args.sandbox.load()?, args.language.as_deref()) {
         Ok(mut checks) => {
             let detail = "cells get their own user, mount and pid namespaces".to_owned();
             checks.insert(0, Check::new(FIRST_CHECK, Ok(detail)));
@@ -164,7 +167,7 @@ pub fn main(args: Args) -> Result<u8> {
     Ok(u8::from(!ok))
 }
 
-fn run_checks(mut config: Config) -> Result<Vec<Check>> {
+fn run_checks(mut config: Config, language: Option<&str>) -> Result<Vec<Check>> {
     let missing = PreparedHost::new(nix::unistd::getpid())?.missing;
     // Waive every layer for now, so that those which the host has can still be tried.
     let waived = std::mem::replace(&mut config.sandbox.allow_missing, Waiver::value_variants().to_vec());
@@ -192,7 +195,14 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
         checks.push(check_cgroup_limits());
         checks.push(check_disks());
         let settings = runner.settings();
-        for runtime in &settings.runtimes.found {
+        let chosen = language.and_then(|asked| settings.runtimes.name_of(asked)).map(|name| name.to_string());
+        if let (Some(asked), None) = (language, &chosen) {
+            let failure =
+                Failure::new(format!("{asked:?} is unknown"), "leave out --language to list them all");
+            checks.push(Check::new("language", Err(failure)));
+        }
+        let is_wanted = |name: &str| language.is_none() || chosen.as_deref() == Some(name);
+        for runtime in settings.runtimes.found.iter().filter(|runtime| is_wanted(&runtime.name)) {
             let (name, program) = (&runtime.name, runtime.program.display());
             let remedy =
                 format!("under [runtime.{name}], name another `program`, or add the `paths` that it needs");
@@ -209,7 +219,7 @@ fn run_checks(mut config: Config) -> Result<Vec<Check>> {
         if settings.pool_cells > 0 {
             checks.push(check_templates(&runner).await);
         }
-        for (name, definition) in &settings.runtimes.absent {
+        for (name, definition) in settings.runtimes.absent.iter().filter(|(name, _)| is_wanted(name)) {
             checks.push(Check {
                 required: false,
                 ..Check::new(name, Err(Failure::new("not installed", definition.remedy(name))))

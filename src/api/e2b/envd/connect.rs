@@ -80,7 +80,11 @@ async fn speak(Extension(sandbox): Extension<Sandbox>, request: Request, next: N
     }
     let response = match check_user_header(request.headers()) {
         Ok(()) => next.run(request).await,
-        Err(problem) => problem.into_response(),
+        Err(problem) => {
+            // An unread body would close the connection, which the SDK may by then have given its next request.
+            let _ = body::read(request.into_body()).await;
+            problem.into_response()
+        }
     };
     let Some(problem) = response.extensions().get::<Problem>() else { return response };
     let error = RpcError::new(problem.clone(), &sandbox);
